@@ -1,0 +1,177 @@
+// Package api holds the vocabulary that every layer shares: requests,
+// responses, errors and limits. It knows nothing of how they are transported
+// or served. The msgpack field names are the public WebSocket protocol.
+package api
+
+import "context"
+
+// Service is what a peer offers to its client-facing protocols.
+type Service interface {
+	// Do validates and serves any request but a watch. It waits out a
+	// failover for a bounded time. Failures are *Error. Do may fill in the
+	// request's Key, Call and Attempt, and may keep its byte slices.
+	Do(ctx context.Context, req *Request) (*Response, error)
+
+	// Watch calls deliver with consecutive pages of the patches after
+	// req.After, until ctx ends, deliver fails (both errors are returned as
+	// they are) or the watch cannot go on (*Error). The first call comes as
+	// soon as the watch is established and may hold no patch; so may later
+	// ones, which come every few seconds as a sign of life. Watch reads no
+	// further while deliver blocks.
+	Watch(ctx context.Context, req *Request, deliver func(*Response) error) error
+
+	// Ready returns nil if the peer has joined and can serve, else the reason.
+	Ready(ctx context.Context) error
+}
+
+// Op names an operation.
+type Op string
+
+// The operations, each with the request fields that it reads and the response
+// fields that it sets.
+const (
+	// OpUpdate: Name, Patches, Type, Structured, Expect → First, Last, Duplicate.
+	OpUpdate Op = "update"
+	// OpResolve: Name, Key → Committed, First, Last.
+	OpResolve Op = "resolve"
+	// OpPutSnapshot: Name, At, Data → Timestamp.
+	OpPutSnapshot Op = "put_snapshot"
+	// OpTrim: Name, Through → Trimmed.
+	OpTrim Op = "trim"
+	// OpDelete: Name → nothing.
+	OpDelete Op = "delete"
+	// OpGet: Name, At, Stale → Type, Timestamp, Trimmed, Data (the content).
+	OpGet Op = "get"
+	// OpPatches: Name, After, Limit, Stale → Type, Timestamp, Trimmed, First, Patches.
+	OpPatches Op = "patches"
+	// OpGetSnapshot: Name, Stale → Timestamp, Data.
+	OpGetSnapshot Op = "get_snapshot"
+	// OpWatch: Name, After, Seen → pages as for OpPatches, with Seen.
+	OpWatch Op = "watch"
+	// OpList: Prefix, Cursor, Limit, Stale → Docs, Cursor.
+	OpList Op = "list"
+	// OpLocate: Name → Group.
+	OpLocate Op = "locate"
+	// OpStatus: nothing → Status.
+	OpStatus Op = "status"
+)
+
+// Writes reports whether the operation goes through a group's log.
+func (o Op) Writes() bool {
+	switch o {
+	case OpUpdate, OpResolve, OpPutSnapshot, OpTrim, OpDelete:
+		return true
+	default:
+		return false
+	}
+}
+
+// Type is a document's type.
+type Type string
+
+// The document types.
+const (
+	Log  Type = "log"
+	Text Type = "text"
+	JSON Type = "json"
+)
+
+// Request is one operation. Op says which fields count.
+type Request struct {
+	Op   Op     `codec:"op,omitempty"`
+	Name string `codec:"name,omitempty"`
+
+	// Patches holds raw bytes for a log, and JSON text for the other types.
+	Patches [][]byte `codec:"patches,omitempty"`
+	// Type must match the document's. Empty means the document's own type,
+	// or Log for a new document.
+	Type Type `codec:"type,omitempty"`
+	// Structured says that the patches came as JSON arrays, so they are not
+	// meant for a log.
+	Structured bool    `codec:"structured,omitempty"`
+	Expect     *uint64 `codec:"expect,omitempty"`
+
+	// Key makes a write take effect once. The peer picks one if it is empty.
+	Key string `codec:"key,omitempty"`
+	// Call is a random non-zero number that all automatic attempts at one
+	// write share, and Attempt counts them from 0. Once an attempt has been
+	// refused, an earlier one that is still on its way can no longer commit.
+	Call    uint64 `codec:"call,omitempty"`
+	Attempt uint32 `codec:"attempt,omitempty"`
+
+	At      *uint64 `codec:"at,omitempty"`
+	After   uint64  `codec:"after,omitempty"`
+	Through uint64  `codec:"through,omitempty"`
+	// Limit bounds a page; 0 means DefaultPage, and at most MaxPage count.
+	Limit int  `codec:"limit,omitempty"`
+	Stale bool `codec:"stale,omitempty"`
+	// Seen says that the watcher holds the document as of After, so its
+	// deletion must end the watch. A resumed watch repeats the last Seen that
+	// it was sent.
+	Seen bool `codec:"seen,omitempty"`
+
+	Data   []byte `codec:"data,omitempty"`
+	Prefix string `codec:"prefix,omitempty"`
+	Cursor string `codec:"cursor,omitempty"`
+
+	// WaitMillis shortens the time for which the peer waits out a failover.
+	// 0 and anything above FailoverWait mean FailoverWait.
+	WaitMillis uint32 `codec:"wait_ms,omitempty"`
+}
+
+// Response is the result of a Request.
+type Response struct {
+	// First and Last are the timestamps of an update. In a page, First is
+	// the timestamp of Patches[0] and the others follow without a gap.
+	First     uint64 `codec:"first,omitempty"`
+	Last      uint64 `codec:"last,omitempty"`
+	Duplicate bool   `codec:"duplicate,omitempty"`
+	Committed bool   `codec:"committed,omitempty"`
+
+	Type      Type     `codec:"type,omitempty"`
+	Timestamp uint64   `codec:"timestamp,omitempty"`
+	Trimmed   uint64   `codec:"trimmed,omitempty"`
+	Patches   [][]byte `codec:"patches,omitempty"`
+	Seen      bool     `codec:"seen,omitempty"`
+	// Data is a snapshot, or content: UTF-8 for Text, JSON text for JSON,
+	// nothing for Log.
+	Data []byte `codec:"data,omitempty"`
+
+	Docs   []Doc  `codec:"docs,omitempty"`
+	Cursor string `codec:"cursor,omitempty"`
+
+	Group  *Group  `codec:"group,omitempty"`
+	Status *Status `codec:"status,omitempty"`
+}
+
+// Doc is one row of a listing.
+type Doc struct {
+	Name      string `codec:"name" json:"name"`
+	Type      Type   `codec:"type" json:"type"`
+	Timestamp uint64 `codec:"timestamp" json:"timestamp"`
+}
+
+// Group describes a replica holder group.
+type Group struct {
+	// Prefix is the group's part of the hash space, as binary digits.
+	Prefix string `codec:"prefix" json:"prefix"`
+	// Responsible is empty while the group has no responsible peer.
+	Responsible string   `codec:"responsible" json:"responsible"`
+	Members     []Member `codec:"members" json:"members"`
+}
+
+// Member is one holder in a group.
+type Member struct {
+	Peer  string `codec:"peer" json:"peer"`
+	Voter bool   `codec:"voter" json:"voter"`
+}
+
+// Status is one peer's view of itself.
+type Status struct {
+	Peer    string `codec:"peer" json:"peer"`
+	Cluster string `codec:"cluster" json:"cluster"`
+	Version string `codec:"version" json:"version"`
+	// Addresses are the multiaddrs at which other peers join this one.
+	Addresses []string `codec:"addresses" json:"addresses"`
+	Groups    []Group  `codec:"groups" json:"groups"`
+}

@@ -1,0 +1,34 @@
+// Package doctype holds the document types: what a patch is, how it changes
+// content, and how content is laid out in cells. It is deterministic, and
+// knows nothing of timestamps, storage engines or the network.
+package doctype
+
+// Reader reads the cells of one document: numbered byte strings whose meaning
+// belongs to the document's type. A document with no cells is a new one.
+type Reader interface {
+	// Cell returns nil for a cell that does not exist. The caller must not
+	// change the result.
+	Cell(id uint64) ([]byte, error)
+}
+
+// Change is the effect of some patches on a document's cells.
+type Change struct {
+	// Cells holds the new value of each cell that changed; nil deletes one.
+	Cells map[uint64][]byte
+	// Size is the length of the content afterwards, in bytes.
+	Size int
+}
+
+// Type is one kind of document.
+type Type interface {
+	// Apply works out the effect of the patches, in order, and writes nothing.
+	// If any patch is refused, so are all, with an *api.Error. Any other error
+	// is a failure to read the cells, or damage in them.
+	//
+	// The verdict and the content never depend on how patches are grouped
+	// into calls, so a history that was accepted can be replayed in one.
+	Apply(cells Reader, patches [][]byte) (Change, error)
+
+	// Content returns the document's content, or nil if the type has none.
+	Content(cells Reader) ([]byte, error)
+}
