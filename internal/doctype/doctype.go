@@ -3,6 +3,8 @@
 // knows nothing of timestamps, storage engines or the network.
 package doctype
 
+import "github.com/ctrm-project/ctrm/internal/api"
+
 // Reader reads the cells of one document: numbered byte strings whose meaning
 // belongs to the document's type. A document with no cells is a new one.
 type Reader interface {
@@ -31,4 +33,15 @@ type Type interface {
 
 	// Content returns the document's content, or nil if the type has none.
 	Content(cells Reader) ([]byte, error)
+}
+
+// For returns the type with the given name, if there is one. A Type keeps no
+// state between calls, so it is safe for concurrent use.
+func For(t api.Type) (Type, bool) {
+	switch t {
+	case api.Log:
+		return logType{}, true
+	default:
+		return nil, false
+	}
 }
