@@ -1,0 +1,80 @@
+package client
+
+import (
+	"context"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+)
+
+// Group is the set of peers that hold the documents in one part of the hash
+// space.
+type Group struct {
+	// Prefix is that part, as the leading binary digits of the SHA-256 of a
+	// name. It is empty if the group holds every document.
+	Prefix string `json:"prefix"`
+	// Responsible is the peer that orders the group's updates. It is empty
+	// while there is none.
+	Responsible string   `json:"responsible"`
+	Members     []Member `json:"members"`
+}
+
+// Member is one holder in a [Group].
+type Member struct {
+	Peer string `json:"peer"`
+	// Voter says that the member counts towards a majority.
+	Voter bool `json:"voter"`
+}
+
+// Status is one peer's view of itself.
+type Status struct {
+	Peer    string `json:"peer"`
+	Cluster string `json:"cluster"`
+	Version string `json:"version"`
+	// Addresses are the multiaddrs at which other peers join this one.
+	Addresses []string `json:"addresses"`
+	// Groups are those of which the peer is a member.
+	Groups []Group `json:"groups"`
+}
+
+// Locate returns the group that holds the named document, or would hold it.
+func (c *Client) Locate(ctx context.Context, name string) (Group, error) {
+	res, err := c.do(ctx, &api.Request{Op: api.OpLocate, Name: name})
+	if err != nil {
+		return Group{}, err
+	}
+	if res.Group == nil {
+		return Group{}, errorf(api.Internal, "the peer's answer holds no group; see the peer's log")
+	}
+	return groupOf(*res.Group), nil
+}
+
+// Status describes the peer that the client is using, and needs no majority. To
+// ask a certain peer, use a client that has only its address.
+func (c *Client) Status(ctx context.Context) (Status, error) {
+	res, err := c.do(ctx, &api.Request{Op: api.OpStatus})
+	if err != nil {
+		return Status{}, err
+	}
+	s := res.Status
+	if s == nil {
+		return Status{}, errorf(api.Internal, "the peer's answer holds no status; see the peer's log")
+	}
+	// No slice is nil, so that JSON shows [] as the HTTP API does.
+	status := Status{
+		Peer: s.Peer, Cluster: s.Cluster, Version: s.Version,
+		Addresses: append([]string{}, s.Addresses...),
+		Groups:    make([]Group, len(s.Groups)),
+	}
+	for i, g := range s.Groups {
+		status.Groups[i] = groupOf(g)
+	}
+	return status, nil
+}
+
+func groupOf(g api.Group) Group {
+	members := make([]Member, len(g.Members))
+	for i, m := range g.Members {
+		members[i] = Member(m)
+	}
+	return Group{Prefix: g.Prefix, Responsible: g.Responsible, Members: members}
+}
