@@ -1,0 +1,126 @@
+// Package httpapi serves an api.Service over HTTP, server-sent events and
+// WebSocket. It owns the routes, the shapes on the wire, and the bounds on the
+// memory and time that a client can take. It knows nothing of groups, storage
+// or what a patch means.
+package httpapi
+
+import (
+	"context"
+	"net/http"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+)
+
+// Config is what a Server needs. Only Service is required.
+type Config struct {
+	Service api.Service
+	// Metrics is served at /metrics.
+	Metrics http.Handler
+	// AnyHost accepts any Host header. Otherwise only localhost and loopback
+	// addresses pass, which defeats DNS rebinding.
+	AnyHost bool
+	// AllowOrigins lists the web origins that are admitted besides the peer's
+	// own, such as "https://app.example". "*" admits all.
+	AllowOrigins []string
+	Logger       *zap.Logger
+}
+
+// limits bounds what clients can take from the peer.
+type limits struct {
+	// stall is the time in which a transfer under way must advance by a piece.
+	stall time.Duration
+	// grace is the time that a stream gets for its last words.
+	grace time.Duration
+	// held bounds the bytes of all requests that are being read or served,
+	// and, apart from those, of all WebSocket messages that are being read.
+	held int64
+	// requests and watches bound the operations in flight on one WebSocket.
+	requests, watches int
+	// waiting bounds the bytes of results that wait for their turn on one
+	// WebSocket.
+	waiting int64
+}
+
+var defaultLimits = limits{
+	stall:    20 * time.Second,
+	grace:    time.Second,
+	held:     256 << 20,
+	requests: 8192,
+	watches:  16384,
+	waiting:  128 << 20,
+}
+
+// Server is the http.Handler for all routes. It sets its own deadlines on
+// bodies and replies, so its http.Server needs no ReadTimeout or WriteTimeout.
+type Server struct {
+	service api.Service
+	metrics http.Handler
+	gate    gate
+	log     *zap.Logger
+	limits  limits
+
+	// A full requests budget refuses one request, but a full messages budget
+	// costs a whole WebSocket. They are separate so that the first cannot
+	// cause the second.
+	requests, messages budget
+
+	closing context.Context
+	close   context.CancelFunc
+	mu      sync.Mutex // orders streams.Add before streams.Wait
+	streams sync.WaitGroup
+}
+
+// New returns a Server. The caller must Close it.
+func New(cfg Config) *Server { return newServer(cfg, defaultLimits) }
+
+func newServer(cfg Config, lim limits) *Server {
+	s := &Server{
+		service:  cfg.Service,
+		metrics:  cfg.Metrics,
+		gate:     newGate(cfg.AnyHost, cfg.AllowOrigins),
+		log:      cfg.Logger,
+		limits:   lim,
+		requests: budget{limit: lim.held},
+		messages: budget{limit: lim.held},
+	}
+	if s.log == nil {
+		s.log = zap.NewNop()
+	}
+	s.closing, s.close = context.WithCancel(context.Background())
+	return s
+}
+
+// Close ends all watches and WebSockets, waits for them, and refuses new ones.
+// Call it before http.Server.Shutdown, which would wait for a watch for ever
+// and does not see a WebSocket. Other requests are left to finish.
+func (s *Server) Close() {
+	s.mu.Lock()
+	s.close()
+	s.mu.Unlock()
+	s.streams.Wait()
+}
+
+var errClosing = api.Errorf(api.Unavailable, "the peer is shutting down; go on through another peer")
+
+// openStream registers a watch or a WebSocket, which must call streams.Done.
+func (s *Server) openStream() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closing.Err() != nil {
+		return errClosing
+	}
+	s.streams.Add(1)
+	return nil
+}
+
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	x := newExchange(s, w, r)
+	defer x.lease.release()
+	if err := x.serve(); err != nil {
+		x.fail(err)
+	}
+}
