@@ -1,6 +1,10 @@
 // Package doctype holds the document types: what a patch is, how it changes
 // content, and how content is laid out in cells. It is deterministic, and
 // knows nothing of timestamps, storage engines or the network.
+//
+// Every holder must reach the same result from the same history, in this
+// release and in later ones. Which patches are accepted, the content they give
+// and the bytes of the cells are therefore all part of the storage format.
 package doctype
 
 import "github.com/ctrm-project/ctrm/internal/api"
@@ -41,6 +45,10 @@ func For(t api.Type) (Type, bool) {
 	switch t {
 	case api.Log:
 		return logType{}, true
+	case api.Text:
+		return textType{maxLeaf: 1024, maxChildren: 32}, true
+	case api.JSON:
+		return jsonType{chunk: 64 << 10, small: 256}, true
 	default:
 		return nil, false
 	}
