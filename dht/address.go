@@ -67,13 +67,8 @@ func formatAddress(id peer.ID, addr ma.Multiaddr) string {
 // Addresses returns the multiaddrs at which other peers can join this one,
 // those on loopback last.
 func (o *Overlay) Addresses() []string {
-	// The host's own list is filled in the background, and may still be empty.
-	addrs, err := o.host.Network().InterfaceListenAddresses()
-	if err != nil {
-		addrs = o.host.Addrs()
-	}
 	var remote, local []string
-	for _, addr := range addrs {
+	for _, addr := range o.host.Addrs() {
 		switch {
 		case undialable(addr) != "":
 		case manet.IsIPLoopback(addr):

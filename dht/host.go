@@ -57,12 +57,13 @@ var silenceLibraries = sync.OnceFunc(func() {
 	}
 })
 
-// newHost assembles a host that has yet to start and listen.
+// newHost assembles a host that has yet to listen and start. It lets no peer in
+// until opened is closed.
 //
 // It does so by hand, because what libp2p.New adds is all unwanted: other
 // transports, relays, metrics, and managers that ration connections. Only a
 // member can finish a handshake, and no member may be cut or refused.
-func newHost(id identity.Identity) (*basichost.BasicHost, *swarm.Swarm, error) {
+func newHost(id identity.Identity, opened <-chan struct{}) (*basichost.BasicHost, *swarm.Swarm, error) {
 	key, err := crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(id.Peer[:]))
 	if err != nil {
 		return nil, nil, err
@@ -71,7 +72,7 @@ func newHost(id identity.Identity) (*basichost.BasicHost, *swarm.Swarm, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	transport, err := newTransport(key, id.Cluster)
+	transport, err := newTransport(key, id.Cluster, opened)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -113,7 +114,7 @@ func newSwarm(self peer.ID, store peerstore.Peerstore, bus event.Bus) (*swarm.Sw
 
 // newTransport returns TCP, under the cluster's pre-shared key, under TLS 1.3,
 // under yamux.
-func newTransport(key crypto.PrivKey, cluster identity.Secret) (*tcp.TcpTransport, error) {
+func newTransport(key crypto.PrivKey, cluster identity.Secret, opened <-chan struct{}) (*tcp.TcpTransport, error) {
 	psk := sha256.Sum256(append([]byte("ctrm overlay key\x00"), cluster[:]...))
 	muxer := *yamux.DefaultTransport
 	muxer.MaxStreamWindowSize = streamWindow
@@ -122,13 +123,29 @@ func newTransport(key crypto.PrivKey, cluster identity.Secret) (*tcp.TcpTranspor
 	if err != nil {
 		return nil, err
 	}
-	up, err := upgrader.New([]sec.SecureTransport{security}, muxers, psk[:], nil, nil)
+	up, err := upgrader.New([]sec.SecureTransport{gate{security, opened}}, muxers, psk[:], nil, nil)
 	if err != nil {
 		return nil, err
 	}
 	// With SO_REUSEPORT, two peers could share a port without noticing.
 	return tcp.NewTCPTransport(up, nil, nil, tcp.DisableReuseport(),
 		tcp.WithDialerForAddr(func(ma.Multiaddr) (tcp.ContextDialer, error) { return keyChecker(psk[:]), nil }))
+}
+
+// gate holds inbound handshakes back while the overlay opens. A connection
+// made before the host has started would never be identified.
+type gate struct {
+	sec.SecureTransport
+	opened <-chan struct{}
+}
+
+func (g gate) SecureInbound(ctx context.Context, conn net.Conn, id peer.ID) (sec.SecureConn, error) {
+	select {
+	case <-g.opened:
+		return g.SecureTransport.SecureInbound(ctx, conn, id)
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 }
 
 var (

@@ -81,7 +81,9 @@ func Open(cfg Config) (*Overlay, error) {
 	if err != nil {
 		return nil, err
 	}
-	h, network, err := newHost(cfg.Identity)
+	opened := make(chan struct{})
+	defer close(opened)
+	h, network, err := newHost(cfg.Identity, opened)
 	if err != nil {
 		return nil, fmt.Errorf("start libp2p: %w", err)
 	}
@@ -117,11 +119,12 @@ func Open(cfg Config) (*Overlay, error) {
 		known := o.book.known()
 		o.loops.Go(func() { o.remember(known, cfg.Remember) })
 	}
-	// Listening comes last, so that no peer meets an overlay that is half built.
-	h.Start()
 	if o.listen, err = listen(network, addr); err != nil {
 		return nil, errors.Join(err, o.Close())
 	}
+	// Start fixes the addresses that other peers are told. Later corrections
+	// are rate-limited, and may be dropped.
+	h.Start()
 	o.loops.Go(func() { o.heal(lost) })
 	o.loops.Go(func() { o.explore(met) })
 	return o, nil

@@ -14,6 +14,7 @@ type link struct {
 	lastID uint64
 	// Whoever removes a call from calls decides its result.
 	calls map[uint64]*call
+	spare sync.Pool // of *call; not global, as a channel cannot leave its synctest bubble
 }
 
 type call struct {
@@ -26,15 +27,17 @@ type result struct {
 	err  error
 }
 
-var callPool = sync.Pool{New: func() any { return &call{done: make(chan result, 1)} }}
-
 func newLink() *link {
-	return &link{outbox: outbox{wake: make(chan struct{}, 1)}, calls: map[uint64]*call{}}
+	return &link{
+		outbox: outbox{wake: make(chan struct{}, 1)},
+		calls:  map[uint64]*call{},
+		spare:  sync.Pool{New: func() any { return &call{done: make(chan result, 1)} }},
+	}
 }
 
 func (k *link) call(ctx context.Context, body []byte) ([]byte, error) {
-	c := callPool.Get().(*call)
-	defer callPool.Put(c)
+	c := k.spare.Get().(*call)
+	defer k.spare.Put(c)
 	if err := k.start(c, body); err != nil {
 		return nil, notSent(err)
 	}
