@@ -20,7 +20,7 @@ const (
 	replyTime = 200 * time.Millisecond
 	// shortestRetry is the least time in which a retry is worth making. One
 	// that is cut short turns a refusal into an unknown outcome.
-	shortestRetry = 50 * time.Millisecond
+	shortestRetry = 100 * time.Millisecond
 	// firstPatience is for a peer that answers pings but not the request. It
 	// doubles each time it runs out, in case the request is just that slow.
 	firstPatience = 2 * api.FailoverWait
@@ -94,7 +94,7 @@ func (k *call) attempt(ctx context.Context, e *endpoint) (*api.Response, error) 
 	left := time.Until(k.deadline)
 	wait := left
 	if k.hasDeadline {
-		wait -= min(left/10, replyTime)
+		wait -= min(left/4, replyTime)
 	}
 	k.req.WaitMillis = k.client.waitMillis(wait)
 	patience := min(k.patience, left) + replyTime + time.Duration(k.req.Size())*time.Second/slowestCommit

@@ -138,9 +138,9 @@ func (c *Client) connect(ctx context.Context, e *endpoint, limit time.Duration) 
 		select {
 		case <-l.dialled:
 		case <-ctx.Done():
-			return nil, errStillDialling
+			return nil, errStillWaiting
 		case <-timer.C:
-			return nil, errStillDialling
+			return nil, errStillWaiting
 		}
 	}
 	if l.err != nil {

@@ -31,11 +31,16 @@ type conn struct {
 
 	// heard is set by whatever arrives, and cleared by the monitor.
 	heard atomic.Bool
+	// wrote is signalled by whatever leaves.
+	wrote chan struct{}
 	// downloading is set while a message of several chunks arrives, and
 	// decoding while the receiver is too busy to hear anything.
 	downloading, decoding atomic.Bool
 	// marks holds a token for each chunk that the peer has yet to confirm.
 	marks chan struct{}
+	// digesting counts the bytes of large messages that are sent whole and
+	// not confirmed. A peer answers no ping while it decodes one.
+	digesting atomic.Int64
 
 	mu sync.Mutex
 	// open holds the operations that the peer has yet to finish, and unsent
@@ -84,6 +89,7 @@ var (
 func newConn() *conn {
 	return &conn{
 		work:  make(chan struct{}, 1),
+		wrote: make(chan struct{}, 1),
 		marks: make(chan struct{}, maxMarks),
 		open:  make(map[uint64]*operation),
 	}

@@ -66,17 +66,14 @@ type dialError struct {
 
 func (e *dialError) Error() string { return e.reason }
 
-var errStillDialling = &dialError{reason: "no answer yet"}
-
 // dial opens a connection that ends with life, at the latest.
 func dial(life context.Context, hc *http.Client, target string) (*conn, *dialError) {
 	ctx, cancel := context.WithTimeout(life, dialTimeout)
 	defer cancel()
 	c := newConn()
 	ws, res, err := websocket.Dial(ctx, target, &websocket.DialOptions{ //nolint:bodyclose // Dial closes it.
-		HTTPClient:     hc,
-		Subprotocols:   []string{api.Subprotocol},
-		OnPongReceived: func(context.Context, []byte) { c.heard.Store(true) },
+		HTTPClient:   c.tapped(hc),
+		Subprotocols: []string{api.Subprotocol},
 	})
 	switch {
 	case errors.Is(err, websocket.ErrBadStatus):

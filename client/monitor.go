@@ -1,7 +1,8 @@
 package client
 
 import (
-	"fmt"
+	"errors"
+	"sync/atomic"
 	"time"
 )
 
@@ -13,15 +14,18 @@ const (
 	// given up after silentTicks.
 	pingTicks   = 2
 	silentTicks = 10
+	// A peer that has a large message to decode gets one more tick for each
+	// digestedPerTick bytes of it.
+	digestedPerTick = 2 << 20
 )
 
-var errSilent = fmt.Errorf("it has been silent for %v", silentTicks*tick)
+var errSilent = errors.New("it fell silent and answered no ping")
 
 // monitor returns when the connection has ended or the peer has fallen silent.
 func (c *conn) monitor() error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	pinging := make(chan struct{}, 1)
+	var pinging atomic.Bool
 	for silence := 0; ; {
 		select {
 		case <-ticker.C:
@@ -36,22 +40,21 @@ func (c *conn) monitor() error {
 			// Once begun, the count outlasts the callers that began it.
 			silence++
 		}
-		if silence >= silentTicks {
+		if silence >= silentTicks+int(c.digesting.Load()/digestedPerTick) {
 			return errSilent
 		}
-		if silence >= pingTicks && len(pinging) == 0 {
-			pinging <- struct{}{}
-			c.ping(pinging)
+		if silence >= pingTicks && !pinging.Swap(true) {
+			c.ping(func() { pinging.Store(false) })
 		}
 	}
 }
 
-// ping sends a ping, and takes a token from tokens when it is over. Pongs are
-// noted as they arrive, and the lack of one shows as silence.
-func (c *conn) ping(tokens <-chan struct{}) {
+// ping sends a ping, and calls done when it is answered or has failed. Pongs
+// are noted as they arrive, and the lack of one shows as silence.
+func (c *conn) ping(done func()) {
 	c.workers.Go(func() {
 		_ = c.ws.Ping(c.life)
-		<-tokens
+		done()
 	})
 }
 

@@ -16,6 +16,8 @@ const (
 	lastBackoff  = 500 * time.Millisecond
 )
 
+var errStillWaiting = errors.New("still waiting")
+
 // transient reports whether a later attempt may get another answer.
 func transient(code api.Code) bool {
 	return code == api.Unavailable || code == api.OutcomeUnknown || code == api.Overloaded
@@ -32,35 +34,35 @@ type retrier struct {
 	answer *api.Error
 	// causes holds the last failure at each address, apart from answers.
 	causes map[*endpoint]error
+	// overloaded says that the last failure was of that class.
+	overloaded bool
 }
 
 // failed notes that an attempt at e ended with err.
 func (r *retrier) failed(ctx context.Context, e *endpoint, err error) {
 	r.steps++
-	if answer, ok := errors.AsType[*api.Error](err); ok {
-		r.answer = answer
-		delete(r.causes, e)
-		if answer.Code == api.Overloaded {
-			// Another peer would only forward to the same group.
-			r.steps += len(r.client.endpoints) - 1
-		} else {
-			r.client.leave(e)
-		}
-		return
-	}
 	if r.causes == nil {
 		r.causes = make(map[*endpoint]error)
 	}
-	if !errors.Is(err, errStillDialling) && r.client.interrupted(ctx) == nil {
-		r.causes[e] = err
+	answer, answered := errors.AsType[*api.Error](err)
+	switch {
+	case answered && answer.Code == api.Overloaded:
+		// Another peer would only forward to the same group, so each of these
+		// counts as a round.
+		r.answer, r.causes[e], r.overloaded = answer, nil, true
+		r.steps += len(r.client.endpoints) - 1
+	case answered:
+		r.answer, r.causes[e], r.overloaded = answer, nil, false
 		r.client.leave(e)
-		return
-	}
-	// The caller stopped waiting, which is nothing against the peer.
-	if r.causes[e] == nil && r.answer == nil {
-		if r.causes[e] = err; !errors.Is(err, errStillDialling) {
-			r.causes[e] = errNoAnswer
+	case errors.Is(err, errStillWaiting), r.client.interrupted(ctx) != nil:
+		// The caller stopped waiting. That is nothing against the peer, and
+		// says less than any earlier failure.
+		if r.answer == nil && r.causes[e] == nil {
+			r.causes[e] = errStillWaiting
 		}
+	default:
+		r.causes[e], r.overloaded = err, false
+		r.client.leave(e)
 	}
 }
 
@@ -88,7 +90,7 @@ func (r *retrier) refusal() (code api.Code) {
 
 // code returns the class of a failure that lasted until time was up.
 func (r *retrier) code() api.Code {
-	if r.answer != nil && r.answer.Code == api.Overloaded {
+	if r.overloaded {
 		return api.Overloaded
 	}
 	return api.Unavailable

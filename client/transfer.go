@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// chunk is the step in which a transfer shows progress, and the size up to
+	// chunk is the step in which an upload shows progress, and the size up to
 	// which frames share a message.
 	chunk = 64 << 10
 	// maxMarks bounds the chunks that are sent and not confirmed.
@@ -50,7 +50,7 @@ func (c *conn) send() error {
 			}
 			if unmarked += len(buf); unmarked >= chunk {
 				unmarked = 0
-				c.mark()
+				c.mark(0)
 			}
 		}
 		if large != nil {
@@ -94,18 +94,36 @@ func (c *conn) sendLarge(message []byte) error {
 		if _, err := w.Write(part); err != nil {
 			return err
 		}
-		c.mark()
+		c.mark(0)
 	}
-	return w.Close()
+	if err := w.Close(); err != nil {
+		return err
+	}
+	c.mark(int64(len(message)))
+	return nil
 }
 
 // mark puts a ping behind the bytes written so far. That a write returns proves
 // nothing, since buffers on the way hold megabytes; the pong proves that the
-// peer has read this far.
-func (c *conn) mark() {
+// peer has read this far. large is the size of a large message that ends here.
+func (c *conn) mark(large int64) {
+	c.digesting.Add(large)
 	select {
 	case c.marks <- struct{}{}:
-		c.ping(c.marks)
+	case <-c.life.Done():
+		return
+	}
+	select {
+	case <-c.wrote:
+	default:
+	}
+	c.ping(func() {
+		c.digesting.Add(-large)
+		<-c.marks
+	})
+	// Otherwise later chunks would overtake the ping.
+	select {
+	case <-c.wrote:
 	case <-c.life.Done():
 	}
 }
@@ -139,7 +157,7 @@ func (c *conn) receive() error {
 }
 
 // readMessage appends r to buf a chunk at a time: a read returns only when it
-// is full, and the monitor must see the progress.
+// is full, and the monitor must learn early that the message is large.
 func (c *conn) readMessage(r io.Reader, buf []byte) ([]byte, error) {
 	for {
 		if len(buf) == cap(buf) {
@@ -147,7 +165,6 @@ func (c *conn) readMessage(r io.Reader, buf []byte) ([]byte, error) {
 		}
 		n, err := r.Read(buf[len(buf):min(len(buf)+chunk, cap(buf))])
 		buf = buf[:len(buf)+n]
-		c.heard.Store(true)
 		switch {
 		case errors.Is(err, io.EOF):
 			return buf, nil
