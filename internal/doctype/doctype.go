@@ -48,7 +48,7 @@ func For(t api.Type) (Type, bool) {
 	case api.Text:
 		return textType{maxLeaf: 1024, maxChildren: 32}, true
 	case api.JSON:
-		return jsonType{chunk: 64 << 10, small: 256}, true
+		return jsonType{chunk: 64 << 10, small: 256, maxVisits: 1 << 20}, true
 	default:
 		return nil, false
 	}

@@ -17,16 +17,22 @@ import (
 // Without cell 0 the content is {}. The checksum is what lets Apply walk the
 // content without checking its syntax.
 //
-// A call reads and writes the content once. Beyond that, an operation costs
+// A call reads and writes the cells once. Beyond that, an operation costs
 // time in proportion to its own length, times the logarithm of the content's,
 // however large the values that it copies, moves or removes: see value. So the
 // limit on an update bounds its work, and no patch is refused for its cost.
 type jsonType struct {
 	// chunk is the length of every chunk but the last.
 	chunk int
+
+	// The other fields trade time against memory, and affect no result.
+
 	// small is the length of text that is cheaper to read again than to index.
-	// It has no effect on any result.
 	small int
+	// maxVisits is how often operations may enter a container before the tree
+	// is folded back into text. Two bytes of a path can leave some 200 in the
+	// tree, so without this one update of deep paths could hold gigabytes.
+	maxVisits int
 }
 
 const headID = 0
@@ -38,13 +44,13 @@ func (t jsonType) Apply(cells Reader, patches [][]byte) (Change, error) {
 	if err != nil {
 		return Change{}, err
 	}
-	e := editor{small: t.small, root: newValue(outline(orEmptyObject(before), t.small))}
+	e := editor{jsonType: t, root: newValue(outline(orEmptyObject(before), t.small))}
 	for i, patch := range patches {
 		if refusal := e.apply(patch); refusal != nil {
 			return Change{}, inPatch(refusal, i, len(patches))
 		}
 	}
-	after := e.root.appendTo(make([]byte, 0, e.root.size()))
+	after := e.content()
 	return Change{Cells: t.diff(before, after), Size: len(after)}, nil
 }
 

@@ -17,7 +17,7 @@ import (
 )
 
 // tinyJSON has many chunks, runs and spans in a short content.
-var tinyJSON = jsonType{chunk: 16, small: 8}
+var tinyJSON = jsonType{chunk: 16, small: 8, maxVisits: 1000}
 
 // model is JSON as a plain tree, which is changed in place.
 type model struct {
@@ -263,13 +263,13 @@ func TestJSONAgreesWithAPlainTree(t *testing.T) {
 		names:   []string{"-", "0", "a", "b", "", "1", "01", "-1", "a/b", "~1", `"`, `\`, `a":`, "é😀\n", "a rather long name"},
 		scalars: []string{"1", "1.0", "null", "true", `""`, `"],{\"\\"`, "-0", "12345678901234567890123"},
 	}
-	for _, typ := range []Type{tinyJSON, jsonType{chunk: 50, small: 30}, typeOf(api.JSON)} {
+	for _, typ := range []jsonType{tinyJSON, {chunk: 50, small: 30, maxVisits: 3}, typeOf(api.JSON).(jsonType)} {
 		rapid.Check(t, func(t *rapid.T) {
 			content := array(words.value(t, 3), words.value(t, 2))
 			history := []string{array(modelOperation{op: "add", value: content}.String())}
 			d := newDocument(typ).mustApply(t, history...)
-			// This one is never written out and read back, as in a replay.
-			warm := editor{small: typ.(jsonType).small, root: newValue(outline([]byte(content), typ.(jsonType).small))}
+			// This one keeps its tree between patches, as in a replay.
+			warm := editor{jsonType: typ, root: newValue(outline([]byte(content), typ.small))}
 			for range rapid.IntRange(10, 40).Draw(t, "operations") {
 				m := parseModel(t, content)
 				o := words.operation(t, m)
@@ -365,6 +365,14 @@ func TestAListStaysBalanced(t *testing.T) {
 			check(t, l.left)
 			check(t, l.right)
 		}
+	}
+	// Prepending leans a list to the left, and appending to the right.
+	for _, patch := range []string{`{"op":"add","path":"/0","value":0}`, `{"op":"add","path":"/-","value":0}`} {
+		e := editor{jsonType: tinyJSON, root: newValue(outline([]byte("[]"), 0))}
+		if refusal := e.apply([]byte(repeated(500, patch))); refusal != nil || e.root.entries.count() != 500 {
+			t.Fatalf("%d entries, %v", e.root.entries.count(), refusal)
+		}
+		check(t, e.root.entries)
 	}
 	rapid.Check(t, func(t *rapid.T) {
 		want := slices.Repeat([]string{"0"}, rapid.IntRange(0, 100).Draw(t, "length"))

@@ -8,8 +8,25 @@ import (
 
 // An editor applies the operations of RFC 6902 to a root value.
 type editor struct {
-	small int
-	root  *value
+	jsonType
+	root   *value
+	visits int
+}
+
+func (e *editor) content() []byte { return e.root.appendTo(make([]byte, 0, e.root.size())) }
+
+// fold replaces the tree with its text.
+func (e *editor) fold() {
+	content := e.content()
+	// Let go of the old tree and its outline before building the new one.
+	e.root, e.visits = nil, 0
+	e.root = newValue(outline(content, e.small))
+}
+
+// visit opens an array or object.
+func (e *editor) visit(v *value) {
+	e.visits++
+	v.open(e.small)
 }
 
 // An operation holds the members of that name; an absent one has no text.
@@ -30,6 +47,9 @@ func (e *editor) apply(patch []byte) *api.Error {
 		_, entry := operations.next()
 		if refusal := e.step(entry); refusal != nil {
 			return within(refusal, "operation %d", n)
+		}
+		if e.visits > e.maxVisits {
+			e.fold()
 		}
 	}
 	return nil
@@ -142,7 +162,7 @@ func (e *editor) move(o *operation, path pointer) *api.Error {
 
 func (e *editor) test(o *operation, path pointer) *api.Error {
 	v, refusal := e.read(path)
-	if refusal == nil && !v.equals(o.value, e.small) {
+	if refusal == nil && !e.equal(v, o.value) {
 		return api.Errorf(api.BadPatch, `the test failed: the value at "%s" is not %s; %s`, excerpt(path.text), excerpt(o.value.text), readAgain)
 	}
 	return refusal
@@ -161,7 +181,7 @@ func (e *editor) source(o *operation) (pointer, *value, *api.Error) {
 func (e *editor) read(p pointer) (*value, *api.Error) {
 	v := e.root
 	for !p.done() {
-		at, refusal := p.step(v, e.small, false)
+		at, refusal := e.follow(&p, v, false)
 		if refusal != nil {
 			return nil, refusal
 		}
@@ -184,7 +204,7 @@ func (e *editor) write(p pointer, how action, item *value) *api.Error {
 
 // rewrite returns a version of v with the action taken at p.
 func (e *editor) rewrite(v *value, p pointer, how action, item *value) (*value, *api.Error) {
-	at, refusal := p.step(v, e.small, how == insert)
+	at, refusal := e.follow(&p, v, how == insert)
 	if refusal != nil {
 		return nil, refusal
 	}

@@ -43,9 +43,9 @@ type place struct {
 	label []byte
 }
 
-// step opens v and follows the next token into it. If adding is set, the last
-// token may name an entry that does not exist yet.
-func (p *pointer) step(v *value, small int, adding bool) (place, *api.Error) {
+// follow takes the next token of p into v. If adding is set, the last token
+// may name an entry that does not exist yet.
+func (e *editor) follow(p *pointer, v *value, adding bool) (place, *api.Error) {
 	parent := p.text[:p.pos]
 	token, _, _ := bytes.Cut(p.text[p.pos+1:], []byte("/"))
 	p.pos += 1 + len(token)
@@ -54,7 +54,7 @@ func (p *pointer) step(v *value, small int, adding bool) (place, *api.Error) {
 	var problem string
 	switch v.kind {
 	case '{':
-		v.open(small)
+		e.visit(v)
 		name := unescapeToken(token)
 		if slot, ok := v.find(name); ok {
 			return place{slot: slot}, nil
@@ -65,7 +65,7 @@ func (p *pointer) step(v *value, small int, adding bool) (place, *api.Error) {
 		}
 		problem = fmt.Sprintf(`has no member "%s"; add that first, or %s`, excerpt(name), readAgain)
 	case '[':
-		v.open(small)
+		e.visit(v)
 		length := v.entries.slots()
 		index, ok := parseCount(token)
 		if string(token) == "-" {

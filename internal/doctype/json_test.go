@@ -218,6 +218,31 @@ func TestAnOperationAllocatesLittleHoweverLargeItsValues(t *testing.T) {
 	}
 }
 
+func TestDeepOperationsLeaveABoundedTree(t *testing.T) {
+	var openValues func(v *value) int
+	openValues = func(v *value) (n int) {
+		if v.opened {
+			n++
+			v.entries.all(func(item *value) bool { n += openValues(item); return true })
+		}
+		return n
+	}
+	content := repeated(100, nested(100, `"a long string"`))
+	e := editor{jsonType: tinyJSON, root: newValue(outline([]byte(content), tinyJSON.small))}
+	if !e.equal(e.root, outline([]byte(content), e.small)) || openValues(e.root) > e.maxVisits+1 {
+		t.Fatalf("a test left %d containers open", openValues(e.root))
+	}
+	for i := range 100 {
+		refusal := e.apply(fmt.Appendf(nil, `[{"op":"replace","path":"/%d%s","value":1}]`, i, strings.Repeat("/0", 100)))
+		if refusal != nil || openValues(e.root) > e.maxVisits {
+			t.Fatalf("%d containers are open, %v", openValues(e.root), refusal)
+		}
+	}
+	if string(e.content()) != repeated(100, nested(100, "1")) {
+		t.Fatalf("got %s", e.content())
+	}
+}
+
 func TestAJSONCallReadsEachCellOnceAndWritesThoseThatChange(t *testing.T) {
 	d := jsonOf(t, repeated(1<<18, "0"))
 	stored := len(d.cells)

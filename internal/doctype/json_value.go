@@ -1,7 +1,5 @@
 package doctype
 
-import "bytes"
-
 // A value is JSON that never changes. An edit makes new versions of the
 // containers on its path and shares all else, so a copy is one pointer, and
 // the size and depth of a result are known before any of it is written out.
@@ -143,50 +141,4 @@ func (v *value) with(at place, how action, item *value) *value {
 		w.depth += int32(w.entries.depth)
 	}
 	return w
-}
-
-// equals compares as the test operation does: numbers by their value, and
-// objects whatever the order of their members. It walks want and not v, so its
-// cost follows the length of the patch.
-func (v *value) equals(want raw, small int) bool {
-	switch kind := want.text[0]; {
-	case isNumber(kind) && isNumber(v.kind):
-		return v.equalsNumber(want.text)
-	case kind != v.kind:
-		return false
-	case kind != '[' && kind != '{':
-		return bytes.Equal(v.text, want.text)
-	case len(v.text) <= small && bytes.Equal(v.text, want.text):
-		return true
-	}
-	v.open(small)
-	c := want.entries()
-	if v.kind == '[' {
-		return v.entries.all(func(element *value) bool {
-			if !c.more() {
-				return false
-			}
-			_, item := c.next()
-			return element.equals(item, small)
-		}) && !c.more()
-	}
-	matched := 0
-	for ; c.more(); matched++ {
-		label, item := c.next()
-		slot, ok := v.find(nameOf(label))
-		if !ok || !v.entries.at(slot).equals(item, small) {
-			return false
-		}
-	}
-	return matched == v.entries.count()
-}
-
-func (v *value) equalsNumber(want []byte) bool {
-	if bytes.Equal(v.text, want) {
-		return true
-	}
-	if v.number == nil {
-		v.number = new(canonicalNumber(v.text))
-	}
-	return *v.number == canonicalNumber(want)
 }

@@ -1,9 +1,61 @@
 package doctype
 
 import (
+	"bytes"
 	"strconv"
 	"strings"
 )
+
+// equal compares as the test operation does: numbers by their value, and
+// objects whatever the order of their members. It walks want and not v, so its
+// cost follows the length of the patch.
+func (e *editor) equal(v *value, want raw) bool {
+	switch kind := want.text[0]; {
+	case isNumber(kind) && isNumber(v.kind):
+		return v.equalsNumber(want.text)
+	case kind != v.kind:
+		return false
+	case kind != '[' && kind != '{':
+		return bytes.Equal(v.text, want.text)
+	case len(v.text) <= e.small && bytes.Equal(v.text, want.text):
+		return true
+	}
+	if e.visits > e.maxVisits && !v.opened {
+		// The tree cannot be folded during an operation, so open a copy that
+		// it does not keep.
+		v = newValue(v.raw)
+	}
+	e.visit(v)
+	c := want.entries()
+	if v.kind == '[' {
+		return v.entries.all(func(element *value) bool {
+			if !c.more() {
+				return false
+			}
+			_, item := c.next()
+			return e.equal(element, item)
+		}) && !c.more()
+	}
+	matched := 0
+	for ; c.more(); matched++ {
+		label, item := c.next()
+		slot, ok := v.find(nameOf(label))
+		if !ok || !e.equal(v.entries.at(slot), item) {
+			return false
+		}
+	}
+	return matched == v.entries.count()
+}
+
+func (v *value) equalsNumber(want []byte) bool {
+	if bytes.Equal(v.text, want) {
+		return true
+	}
+	if v.number == nil {
+		v.number = new(canonicalNumber(v.text))
+	}
+	return *v.number == canonicalNumber(want)
+}
 
 func isNumber(first byte) bool { return first == '-' || isDigit(first) }
 
