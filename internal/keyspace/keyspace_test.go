@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	_ "github.com/ctrm-project/ctrm/internal/seeded"
 )
 
 func TestPrefixesAgreeWithTheirDigits(t *testing.T) {

@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	_ "github.com/ctrm-project/ctrm/internal/seeded"
 )
 
 type sample struct {

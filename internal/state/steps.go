@@ -1,0 +1,27 @@
+package state
+
+// Step names a moment in a protocol at which tests stop a peer.
+type Step string
+
+// The steps of an update at the responsible peer. They lie in the paper's four
+// failure intervals.
+const (
+	Received  Step = "received"  // I1: it has no place in the log
+	Logged    Step = "logged"    // I2: it is in this peer's log and was sent to nobody
+	Published Step = "published" // I3: a majority has it, and nobody knows that
+	Committed Step = "committed" // I4: it is applied, and the requester has no answer
+)
+
+// The steps of a split, a hand-over and the installation of a snapshot.
+const (
+	Splitting Step = "splitting"  // the split is about to be proposed
+	SplitDue  Step = "split-due"  // it is committed and not applied
+	SplitDone Step = "split-done" // it is applied, and the new half not started
+
+	HandingOver Step = "handing-over" // writes are held, and the successor not told
+	TakingOver  Step = "taking-over"  // the successor is told, and has not campaigned
+
+	Receiving Step = "receiving" // some of the snapshot has arrived
+	Staged    Step = "staged"    // all has, and the old replica is stopped
+	Installed Step = "installed" // it is in the store, and the new replica not started
+)

@@ -1,0 +1,91 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/ctrm-project/ctrm/internal/wire"
+)
+
+// View reads one state of the store.
+type View struct{ r pebble.Reader }
+
+// Close releases a view made by Freeze.
+func (v View) Close() { _ = v.r.Close() }
+
+// Get returns a copy of the key's value, or nil if there is none.
+func (v View) Get(key []byte) (value []byte, err error) {
+	_, err = v.peek(key, func(b []byte) error {
+		value = append(make([]byte, 0, len(b)), b...)
+		return nil
+	})
+	return value, err
+}
+
+// Load decodes the record under key, and reports whether there is one.
+func (v View) Load(key []byte, record any) (bool, error) {
+	return v.peek(key, func(b []byte) error { return Decode(key, b, record) })
+}
+
+// Decode decodes a record that was read from under key.
+func Decode(key, value []byte, record any) error {
+	if err := wire.Unmarshal(value, record); err != nil {
+		return fmt.Errorf("%w: record %q: %w", ErrCorrupt, key, err)
+	}
+	return nil
+}
+
+func (v View) peek(key []byte, use func([]byte) error) (bool, error) {
+	value, closer, err := v.r.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return false, nil
+	}
+	if err != nil {
+		return false, fmt.Errorf("read %q: %w", key, err)
+	}
+	defer closer.Close()
+	return true, use(value)
+}
+
+// ErrStop ends a Scan early without failing it.
+var ErrStop = errors.New("stop the scan")
+
+// Scan visits the span in order. The slices are valid during the visit only.
+func (v View) Scan(span Span, visit func(key, value []byte) error) error {
+	it, err := v.r.NewIter(&pebble.IterOptions{LowerBound: span.Start, UpperBound: span.End})
+	if err != nil {
+		return err
+	}
+	for ok := it.First(); ok; ok = it.Next() {
+		var value []byte
+		if value, err = it.ValueAndErr(); err == nil {
+			err = visit(it.Key(), value)
+		}
+		if err != nil {
+			break
+		}
+	}
+	if closeErr := it.Close(); err == nil || errors.Is(err, ErrStop) {
+		return closeErr
+	}
+	return err
+}
+
+// First returns the lowest key in the span, or nil.
+func (v View) First(span Span) ([]byte, error) { return v.edge(span, (*pebble.Iterator).First) }
+
+// Last returns the highest key in the span, or nil.
+func (v View) Last(span Span) ([]byte, error) { return v.edge(span, (*pebble.Iterator).Last) }
+
+func (v View) edge(span Span, seek func(*pebble.Iterator) bool) (key []byte, err error) {
+	it, err := v.r.NewIter(&pebble.IterOptions{LowerBound: span.Start, UpperBound: span.End})
+	if err != nil {
+		return nil, err
+	}
+	if seek(it) {
+		key = append(key, it.Key()...)
+	}
+	return key, it.Close()
+}

@@ -1,0 +1,208 @@
+package uct
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/store"
+	"github.com/ctrm-project/ctrm/internal/wire"
+)
+
+func TestAKeyIsRememberedForAnHourWheneverItWasBound(t *testing.T) {
+	for _, boundAt := range []time.Duration{0, time.Hour, generationLength - time.Second, 100 * time.Hour} {
+		h := newHolder(t)
+		h.entry(boundAt, update("doc", "k", "x"))
+		for range 60 {
+			h.entry(time.Minute, update("other", "", "y"))
+		}
+		if resp := h.must(update("doc", "k", "x")); !resp.Duplicate || resp.First != 1 {
+			t.Errorf("bound at %v: an hour later the retry gave %+v", boundAt, resp)
+		}
+	}
+}
+
+func TestOldKeysAreForgottenButResolvedOnesNever(t *testing.T) {
+	h := newHolder(t)
+	h.must(update("doc", "plain", "x"))
+	h.must(update("doc", "committed", "y"))
+	h.must(api.Request{Op: api.OpResolve, Name: "doc", Key: "committed"})
+	h.must(api.Request{Op: api.OpResolve, Name: "doc", Key: "aborted"})
+	h.entry(generationLength)
+	h.entry(generationLength)
+
+	if n := h.count(store.KeysEven) + h.count(store.KeysOdd); n != 0 {
+		t.Errorf("%d keys outlived two generations", n)
+	}
+	h.refuses(api.Aborted, update("doc", "aborted", "z"))
+	if resp := h.must(api.Request{Op: api.OpResolve, Name: "doc", Key: "committed"}); !resp.Committed || resp.First != 2 {
+		t.Errorf("the answer changed to %+v", resp)
+	}
+}
+
+func TestADelayedAttemptCannotCommitAfterALaterOneWasRefused(t *testing.T) {
+	h := newHolder(t)
+	attempt := func(call uint64, n uint32) api.Request {
+		req := typed(api.Text, update("doc", "k", splice(3, 0, "!")))
+		req.Call, req.Attempt = call, n
+		return req
+	}
+	h.refuses(api.BadPatch, attempt(7, 1))
+	h.must(typed(api.Text, update("doc", "", splice(0, 0, "abc"))))
+	h.entry(generationLength)
+	h.refuses(api.Unavailable, attempt(7, 0))
+
+	// The refusal bound nothing: another call may use the key.
+	if resp := h.must(attempt(8, 0)); resp.First != 2 || resp.Duplicate {
+		t.Fatalf("got %+v", resp)
+	}
+}
+
+func TestADocumentOutsideThePrefixIsRefusedWithoutEffect(t *testing.T) {
+	h := newHolder(t)
+	h.must(update("abc", "", "x")) // its hash starts with 1
+	h.state.Prefix = keyspace.Prefix{Len: 1}
+	for _, req := range []api.Request{update("abc", "k", "y"), {Op: api.OpGet, Name: "abc"}} {
+		if _, err := h.do(req); !errors.Is(err, state.ErrOutside) {
+			t.Errorf("%s: got %v", req.Op, err)
+		}
+	}
+	if docs := h.must(api.Request{Op: api.OpList}).Docs; len(docs) != 0 {
+		t.Errorf("the group lists %v", docs)
+	}
+	h.state.Prefix = keyspace.Prefix{Anchor: 1 << 63, Len: 1}
+	if resp := h.must(update("abc", "k", "y")); resp.First != 2 || resp.Duplicate {
+		t.Errorf("in its own group the update gave %+v", resp)
+	}
+}
+
+func TestWhatCannotBeInterpretedHaltsInsteadOfBeingSkipped(t *testing.T) {
+	for name, commands := range map[string][]byte{
+		"verb":    wire.Marshal(&command{Verb: 99, Name: "doc", Key: "k"}),
+		"type":    wire.Marshal(&command{Verb: verbUpdate, Name: "doc", Key: "k", Type: "xml", Data: [][]byte{{1}}}),
+		"garbage": {0xc1},
+	} {
+		h := newHolder(t)
+		good := update("doc2", "k", "x")
+		if _, err := h.tryEntry(0, append(Encode(&good), commands...)); err == nil || h.count(store.Heads) != 0 {
+			t.Errorf("unknown %s: error %v, %d documents written", name, err, h.count(store.Heads))
+		}
+	}
+}
+
+func TestAMissingPatchIsCorruptionAndNeverAGap(t *testing.T) {
+	h := newHolder(t)
+	h.must(update("doc", "", "a", "b", "c"))
+	for _, lost := range []uint64{3, 2} {
+		err := h.store.Write(store.Buffered, func(b *store.Batch) error {
+			b.Delete(store.Patches.Doc(keyspace.HashOf("doc"), lost))
+			return nil
+		})
+		if _, readErr := h.do(api.Request{Op: api.OpPatches, Name: "doc"}); err != nil || !errors.Is(readErr, store.ErrCorrupt) {
+			t.Errorf("without patch %d: %v, %v", lost, err, readErr)
+		}
+	}
+}
+
+func TestJSONContentIsReadableAtEveryKeptTimestamp(t *testing.T) {
+	h := newHolder(t)
+	padding := strings.Repeat("x", 10_000)
+	for i := 1; i <= 80; i++ {
+		h.must(typed(api.JSON, update("doc", "", fmt.Sprintf(`[{"op":"add","path":"/n","value":"%d%s"}]`, i, padding))))
+	}
+	if h.count(store.Checkpoints) == 0 {
+		t.Fatal("the history is too short to need a checkpoint")
+	}
+	for _, through := range []uint64{0, 30, 31, 80} {
+		h.must(api.Request{Op: api.OpTrim, Name: "doc", Through: through})
+		for at := max(through, 1); at <= 80; at++ {
+			got := h.must(api.Request{Op: api.OpGet, Name: "doc", At: &at})
+			if string(got.Data) != fmt.Sprintf(`{"n":"%d%s"}`, at, padding) {
+				t.Fatalf("trimmed through %d, content at %d starts %.20s", through, at, got.Data)
+			}
+		}
+	}
+}
+
+func TestDeleteLeavesOnlyTheCounterAndTheKeys(t *testing.T) {
+	h := newHolder(t)
+	for range 100 {
+		h.must(typed(api.Text, update("text", "", splice(0, 0, strings.Repeat("x", 3000)))))
+	}
+	h.must(api.Request{Op: api.OpTrim, Name: "text", Through: 50})
+	h.must(update("log", "", "x"))
+	h.must(api.Request{Op: api.OpPutSnapshot, Name: "log", At: new(uint64(1)), Data: make([]byte, 3*snapshotChunk+1)})
+	if got := h.must(api.Request{Op: api.OpGetSnapshot, Name: "log"}); len(got.Data) != 3*snapshotChunk+1 {
+		t.Fatalf("the snapshot came back with %d bytes", len(got.Data))
+	}
+	h.must(api.Request{Op: api.OpDelete, Name: "text"})
+	h.must(api.Request{Op: api.OpDelete, Name: "log"})
+	for _, space := range []store.Space{store.Cells, store.Checkpoints, store.Patches, store.Snapshots, store.Names} {
+		if n := h.count(space); n != 0 {
+			t.Errorf("%d keys are left in space %c", n, space)
+		}
+	}
+}
+
+func TestAWatchEndsAtADeleteOnlyIfItHeldTheDocument(t *testing.T) {
+	h := newHolder(t)
+	watch := func(after uint64, seen bool) api.Request {
+		return api.Request{Op: api.OpWatch, Name: "doc", After: after, Seen: seen}
+	}
+	if page := h.must(watch(0, false)); page.Seen || len(page.Patches) != 0 {
+		t.Fatalf("before the first update: %+v", page)
+	}
+	h.must(update("doc", "", "a", "b"))
+	if !h.must(watch(2, false)).Seen {
+		t.Fatal("a watch from the latest timestamp has not seen the document")
+	}
+	h.must(api.Request{Op: api.OpDelete, Name: "doc"})
+	h.must(update("doc", "", "c"))
+	h.refuses(api.NotFound, watch(2, true))
+	if err := h.refuses(api.Trimmed, watch(0, false)); err.Trimmed != 2 {
+		t.Errorf("got %+v", err)
+	}
+	if page := h.must(watch(2, false)); page.First != 3 || string(page.Patches[0]) != "c" {
+		t.Errorf("got %+v", page)
+	}
+}
+
+func TestArraysNeedATypeThatTakesThem(t *testing.T) {
+	h := newHolder(t)
+	arrays := update("doc", "", "[]")
+	arrays.Structured = true
+	h.refuses(api.Invalid, arrays)
+	h.must(update("doc", "", "x"))
+	h.refuses(api.WrongType, arrays)
+}
+
+func TestPagesAreBoundedInBytes(t *testing.T) {
+	h := newHolder(t)
+	third := strings.Repeat("x", api.PageBytes/3+1)
+	h.must(update("doc", "", third, third, third, third, third))
+	if page := h.must(api.Request{Op: api.OpPatches, Name: "doc"}); len(page.Patches) != 3 || page.Timestamp != 5 {
+		t.Fatalf("got %d patches of %d", len(page.Patches), page.Timestamp)
+	}
+}
+
+// BenchmarkTextUpdate types into documents of growing length and history.
+func BenchmarkTextUpdate(b *testing.B) {
+	for _, size := range []struct{ length, history int }{{10_000, 1}, {10_000_000, 1}, {10_000, 200_000}} {
+		b.Run(fmt.Sprintf("length=%d/history=%d", size.length, size.history), func(b *testing.B) {
+			h := newHolder(b)
+			h.must(typed(api.Text, update("doc", "", splice(0, 0, strings.Repeat("x", size.length)))))
+			keystroke := func(i int) api.Request { return update("doc", "", splice((size.length/2+i/8)%size.length, 1, "y")) }
+			for i := range size.history {
+				h.must(keystroke(i))
+			}
+			for i := 0; b.Loop(); i++ {
+				h.must(keystroke(i))
+			}
+		})
+	}
+}
