@@ -1,0 +1,125 @@
+// Package ctrm runs a CTRM peer inside a Go program.
+//
+// A cluster gives every document one gap-free order of updates, with the
+// timestamps 1, 2, 3, …, while peers join, leave and crash. An embedded peer is
+// the same as one that "ctrm serve" runs, and the two mix in one cluster.
+//
+// Create a cluster once with [Init], run each peer with [Start], and work on
+// documents through [Peer.Client]. A program that only talks to a cluster needs
+// package client alone.
+package ctrm
+
+import (
+	"context"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/client"
+	"github.com/ctrm-project/ctrm/internal/peer"
+	"github.com/ctrm-project/ctrm/internal/state"
+)
+
+// Version returns the version of CTRM.
+func Version() string { return peer.Version() }
+
+// InitOptions are the settings of a new cluster. They cannot be changed later.
+type InitOptions struct {
+	// Replicas is the number of peers that hold each document, from 1 to 15.
+	// The default is 3.
+	Replicas int
+	// AckThreshold is the number of peers that must have an update on disk
+	// before it is acknowledged. A majority of the group is always required,
+	// and is the default.
+	AckThreshold int
+}
+
+// Init creates a cluster whose first peer lives in dir, and returns the
+// cluster's ID. It writes the cluster's secret to dir/cluster.key, which every
+// other peer needs in order to join. It refuses a directory that holds data.
+func Init(dir string, opts InitOptions) (cluster string, err error) {
+	return peer.Init(dir, state.Settings{Replicas: opts.Replicas, AckThreshold: opts.AckThreshold}, nil)
+}
+
+// ErrNoCluster is wrapped by the error of [Start] when the data directory has
+// neither been through [Init] nor joined a cluster, and [Config.Join] is empty.
+var ErrNoCluster = peer.ErrNoCluster
+
+// Config describes a peer. A restart needs only Dir.
+type Config struct {
+	// Dir is the data directory. Only one peer may use it at a time.
+	Dir string
+
+	// Listen is the HOST:PORT for other peers, and HTTP the one for clients.
+	// Port 0 picks a free port. If empty, each is what it was at the last run,
+	// or else 127.0.0.1:7500 and 127.0.0.1:7400.
+	Listen, HTTP string
+	// DisableHTTP opens no port for clients. [Peer.Client] still works.
+	DisableHTTP bool
+
+	// Join lists peers of the cluster, by HTTP URL or by multiaddr. One that
+	// can be reached is enough.
+	Join []string
+	// KeyFile is the cluster's secret. The default is cluster.key in Dir,
+	// where a peer keeps it once it has joined.
+	KeyFile string
+
+	// Insecure allows an HTTP address beyond loopback, and any Host header.
+	// Whoever can reach that address can read and change every document.
+	Insecure bool
+	// AllowOrigins lists the web origins whose pages may use the HTTP API,
+	// such as "https://app.example.com", or "*" for all.
+	AllowOrigins []string
+
+	// ReplaceAfter is how long a member of a group may be silent before it is
+	// replaced. It is also how long any other move must have been due. The
+	// default is 30 seconds.
+	ReplaceAfter time.Duration
+
+	// Logger receives the peer's logs. With nil there are none.
+	Logger *zap.Logger
+}
+
+// Peer is a running peer. Its methods are safe for concurrent use.
+type Peer struct{ p *peer.Peer }
+
+// Start runs a peer until [Peer.Close]; ctx bounds only the start. A peer with
+// an empty directory tries for up to 30 seconds to join. One that belongs to a
+// cluster starts at once, whether or not the other peers are up.
+func Start(ctx context.Context, cfg Config) (*Peer, error) {
+	p, err := peer.Start(ctx, peer.Config{
+		Dir: cfg.Dir, Listen: cfg.Listen, HTTP: cfg.HTTP, DisableHTTP: cfg.DisableHTTP,
+		Join: cfg.Join, KeyFile: cfg.KeyFile, Insecure: cfg.Insecure, AllowOrigins: cfg.AllowOrigins,
+		ReplaceAfter: cfg.ReplaceAfter, Logger: cfg.Logger,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &Peer{p}, nil
+}
+
+// ID returns the peer's name, which stays the same across restarts.
+func (p *Peer) ID() string { return p.p.ID() }
+
+// URL returns the base URL of the peer's HTTP API, or "" if that is disabled.
+func (p *Peer) URL() string { return p.p.URL() }
+
+// Addresses returns the multiaddrs through which other peers can join.
+func (p *Peer) Addresses() []string { return p.p.Addresses() }
+
+// WaitReady waits until the peer can serve: it has reached its group, its
+// replicas are up to date, and it is a voter if the group lacks one.
+func (p *Peer) WaitReady(ctx context.Context) error { return p.p.WaitReady(ctx) }
+
+// Client returns a client that talks to this peer without a socket. It belongs
+// to the peer, and [Peer.Close] closes it.
+func (p *Peer) Client() *client.Client { return p.p.Client() }
+
+// Done returns a channel that is closed once the peer has stopped, be it through
+// [Peer.Close] or on a fault. Close then tells which.
+func (p *Peer) Done() <-chan struct{} { return p.p.Done() }
+
+// Close hands the peer's responsibilities to other members and stops it. The
+// peer stays a member of its groups, and can be started again. Close returns the
+// fault on which the peer halted, if it did, and may be called more than once.
+func (p *Peer) Close() error { return p.p.Close() }

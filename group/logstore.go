@@ -1,0 +1,193 @@
+package group
+
+import (
+	"fmt"
+	"sync"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/store"
+)
+
+// The newest entries stay in memory, since each is read again at once to be
+// sent or applied.
+const (
+	recentEntries = 256
+	recentBytes   = 4 << 20
+)
+
+// logEntry is a Raft entry on disk and on the wire, without its index.
+type logEntry struct {
+	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+
+	Term uint64
+	Type raft.LogType
+	Data []byte
+}
+
+func entryOf(l *raft.Log) logEntry { return logEntry{Term: l.Term, Type: l.Type, Data: l.Data} }
+
+func (e logEntry) at(index uint64) raft.Log {
+	return raft.Log{Index: index, Term: e.Term, Type: e.Type, Data: e.Data}
+}
+
+// standIn takes the place of the entry at which a snapshot was taken, so that
+// Raft can match the next entry against it. It is never sent: Raft would first
+// need the entry before it, and sends a snapshot when that is missing.
+func standIn(p position) *logEntry { return &logEntry{Term: p.Term, Type: raft.LogNoop} }
+
+// logStore is one group's raft.LogStore. The log is never empty.
+type logStore struct {
+	store  *store.Store
+	anchor keyspace.Point
+	fail   func(error)
+
+	mu         sync.Mutex
+	first      uint64
+	last       position
+	recent     []logEntry // the entries that end at last
+	recentSize int
+	appended   uint64 // bytes, since the log was opened
+}
+
+func openLog(s *store.Store, anchor keyspace.Point, fail func(error)) (*logStore, error) {
+	l := &logStore{store: s, anchor: anchor, fail: fail}
+	span := store.Under(store.Log.Group(anchor))
+	first, err := s.First(span)
+	if err != nil {
+		return nil, err
+	}
+	if first == nil {
+		return nil, fmt.Errorf("%w: a replica has no log", store.ErrCorrupt)
+	}
+	last, err := s.Last(span)
+	if err != nil {
+		return nil, err
+	}
+	l.first = store.GroupNumber(first)
+	l.last, err = l.positionAt(store.GroupNumber(last))
+	return l, err
+}
+
+func (l *logStore) positionAt(index uint64) (position, error) {
+	var entry raft.Log
+	err := l.GetLog(index, &entry)
+	return position{Term: entry.Term, Index: index}, err
+}
+
+// holds reports whether the log has the entry at p, and so all before it.
+func (l *logStore) holds(p position) bool {
+	at, err := l.positionAt(p.Index)
+	return err == nil && at == p
+}
+
+// extent returns the first index, the last position, and the bytes appended.
+func (l *logStore) extent() (first uint64, last position, appended uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.first, l.last, l.appended
+}
+
+func (l *logStore) end() position {
+	_, last, _ := l.extent()
+	return last
+}
+
+func (l *logStore) FirstIndex() (uint64, error) {
+	first, _, _ := l.extent()
+	return first, nil
+}
+
+func (l *logStore) LastIndex() (uint64, error) { return l.end().Index, nil }
+
+func (l *logStore) GetLog(index uint64, out *raft.Log) error {
+	l.mu.Lock()
+	if back := l.last.Index - index; index >= l.first && index <= l.last.Index && back < uint64(len(l.recent)) {
+		*out = l.recent[len(l.recent)-1-int(back)].at(index)
+		l.mu.Unlock()
+		return nil
+	}
+	l.mu.Unlock()
+	var entry logEntry
+	found, err := l.store.Load(store.Log.Group(l.anchor, index), &entry)
+	if err != nil {
+		return l.failed(err)
+	}
+	if !found {
+		return raft.ErrLogNotFound
+	}
+	*out = entry.at(index)
+	return nil
+}
+
+func (l *logStore) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.Log{entry}) }
+
+func (l *logStore) StoreLogs(entries []*raft.Log) error {
+	if next := l.end().Index + 1; entries[0].Index != next {
+		return l.failed(fmt.Errorf("entry %d would leave a gap, as %d is next", entries[0].Index, next))
+	}
+	err := l.store.Write(store.Synced, func(b *store.Batch) error {
+		for _, e := range entries {
+			b.Save(store.Log.Group(l.anchor, e.Index), new(entryOf(e)))
+		}
+		return nil
+	})
+	if err != nil {
+		return l.failed(err)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, e := range entries {
+		l.recent = append(l.recent, entryOf(e))
+		l.recentSize += len(e.Data)
+		l.appended += uint64(len(e.Data))
+		l.last = position{Term: e.Term, Index: e.Index}
+	}
+	for len(l.recent) > recentEntries || l.recentSize > recentBytes {
+		l.recentSize -= len(l.recent[0].Data)
+		l.recent[0] = logEntry{}
+		l.recent = l.recent[1:]
+	}
+	return nil
+}
+
+// DeleteRange drops a suffix that conflicts with the responsible peer's log.
+// Raft has no other use for it, since it takes no snapshots here.
+func (l *logStore) DeleteRange(from, to uint64) error {
+	last, err := l.positionAt(from - 1)
+	if err == nil {
+		err = l.drop(from, to)
+	}
+	if err != nil {
+		return l.failed(err)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.last, l.recent, l.recentSize = last, nil, 0
+	return nil
+}
+
+// cut drops the entries before index, which must have been applied.
+func (l *logStore) cut(index uint64) error {
+	l.mu.Lock()
+	first := l.first
+	l.first = index
+	l.mu.Unlock()
+	return l.drop(first, index-1)
+}
+
+// drop needs no sync. A cut is ordered after the record that allows it, and a
+// dropped suffix is followed by a synced append before anything is answered.
+func (l *logStore) drop(from, to uint64) error {
+	return l.store.Write(store.Buffered, func(b *store.Batch) error {
+		b.DeleteSpan(store.Span{Start: store.Log.Group(l.anchor, from), End: store.Log.Group(l.anchor, to+1)})
+		return nil
+	})
+}
+
+func (l *logStore) failed(err error) error {
+	err = fmt.Errorf("the group's log: %w", err)
+	l.fail(err)
+	return err
+}

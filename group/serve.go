@@ -1,0 +1,142 @@
+package group
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/store"
+	"github.com/ctrm-project/ctrm/uct"
+)
+
+var errNotHere = state.NotApplied("the peer holds no replica of the group")
+
+// Serve makes one attempt at a task on this peer's replica. A write needs the
+// responsible peer; any holder serves a read. It fails with an *api.Error that
+// is final, or with a *state.RetryError.
+func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error) {
+	r, req := h.replicaOf(task.Point), task.Request
+	switch {
+	case r == nil:
+		return state.Answer{}, errNotHere
+	case r.ctx.Err() != nil:
+		return state.Answer{}, errStopped
+	case req.Op.Writes():
+		t := r.tenure.Load()
+		if t == nil {
+			return state.Answer{}, errNoResponsible
+		}
+		resp, err := t.write(ctx, req)
+		return state.Answer{Response: resp}, err
+	case task.Poll:
+		return r.poll(ctx, task)
+	case !req.Stale:
+		if err := r.catchUp(ctx); err != nil {
+			return state.Answer{}, err
+		}
+	}
+	return r.read(task)
+}
+
+func (r *replica) read(task state.Task) (state.Answer, error) {
+	if task.Request.Op == api.OpLocate {
+		desc := r.describe()
+		if !desc.Prefix.Contains(task.Point) {
+			return state.Answer{}, state.ErrOutside
+		}
+		return state.Answer{Response: &api.Response{Group: new(desc.Group())}, Prefix: desc.Prefix}, nil
+	}
+	view := r.host.store.Freeze()
+	defer view.Close()
+	// The prefix comes from the same view as the documents, which a split or
+	// a removal may be taking away.
+	var rec struct {
+		Documents state.Documents `codec:"documents"`
+	}
+	found, err := view.Load(store.Replicas.Group(r.anchor), &rec)
+	if err != nil {
+		return state.Answer{}, err
+	}
+	prefix := rec.Documents.Prefix
+	if !found || !prefix.Contains(task.Point) {
+		return state.Answer{}, state.ErrOutside
+	}
+	resp, err := uct.Read(view, prefix, task.Request)
+	return state.Answer{Response: resp, Prefix: prefix}, err
+}
+
+// poll returns the next page of a watch, waiting a while for one. Applied
+// patches are committed, so they need no proof of freshness; saying that there
+// are none does, or a holder that is cut off would keep its watchers waiting.
+func (r *replica) poll(ctx context.Context, task state.Task) (state.Answer, error) {
+	timeout := time.NewTimer(state.PollWait)
+	defer timeout.Stop()
+	hash := keyspace.HashOf(task.Request.Name)
+	for {
+		changed, release := r.host.watchers.await(hash)
+		answer, err := r.read(task)
+		if err == nil && len(answer.Response.Patches) == 0 && !r.freshness.provedWithin(state.PollWait) {
+			err = r.catchUp(ctx)
+		}
+		again := false
+		if err == nil && len(answer.Response.Patches) == 0 {
+			select {
+			case <-changed:
+				again = true
+			case <-timeout.C:
+			case <-ctx.Done():
+			case <-r.ctx.Done():
+				err = errStopped
+			}
+		}
+		if release(); !again {
+			return answer, err
+		}
+	}
+}
+
+// watchers wakes the polls that wait for a document to change.
+type watchers struct {
+	mu      sync.Mutex
+	waiting map[keyspace.Hash]*waiters
+}
+
+type waiters struct {
+	changed chan struct{}
+	n       int
+}
+
+func (ws *watchers) await(hash keyspace.Hash) (changed <-chan struct{}, release func()) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	w := ws.waiting[hash]
+	if w == nil {
+		w = &waiters{changed: make(chan struct{})}
+		if ws.waiting == nil {
+			ws.waiting = map[keyspace.Hash]*waiters{}
+		}
+		ws.waiting[hash] = w
+	}
+	w.n++
+	return w.changed, func() {
+		ws.mu.Lock()
+		defer ws.mu.Unlock()
+		if w.n--; w.n == 0 && ws.waiting[hash] == w {
+			delete(ws.waiting, hash)
+		}
+	}
+}
+
+func (ws *watchers) wake(outcomes []state.Outcome) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	for _, o := range outcomes {
+		if w := ws.waiting[o.Document]; w != nil && o.Err == nil {
+			close(w.changed)
+			delete(ws.waiting, o.Document)
+		}
+	}
+}

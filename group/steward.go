@@ -1,0 +1,152 @@
+package group
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/dht"
+	"github.com/ctrm-project/ctrm/internal/notify"
+	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/wire"
+)
+
+const (
+	stepTimeout = 5 * time.Second
+	// nearlyAll is how many entries a member may lack and count as caught up.
+	nearlyAll = 32
+)
+
+// steward is the one path by which a group changes. It takes the planner's
+// steps one at a time, each after the one before has been applied.
+func (t *tenure) steward() {
+	r := t.replica
+	planner := r.host.planner()
+	// The planner's clock, like the detector's, stands still during a pause.
+	var clock time.Duration
+	for looked := time.Now(); ; {
+		health := r.host.monitor.changed.Next()
+		clock, looked = clock+min(time.Since(looked), 2*beat), time.Now()
+		rec := r.applier.record()
+		view := t.view(rec)
+		t.noteShortage(view)
+		wait := untilBeat()
+		if slices.Equal(rec.Members, r.members()) && !r.host.monitor.own().Stopping {
+			if step := planner.Next(view, clock); step.Action != placement.Nothing {
+				planner.Taken(step)
+				if err := t.take(step, rec); err == nil {
+					wait = electionPoll
+				} else if t.ctx.Err() == nil {
+					r.logger.Warn("a change to the group failed", zap.Stringer("step", step.Action), zap.Error(err))
+				}
+			}
+		}
+		if !notify.Sleep(t.ctx, wait, health) {
+			return
+		}
+	}
+}
+
+func (h *Host) planner() *placement.Planner {
+	return &placement.Planner{Policy: placement.Closest{}, Damping: h.replaceAfter}
+}
+
+func (t *tenure) view(rec *record) placement.View {
+	r, h := t.replica, t.replica.host
+	near := h.neighbours.Load()
+	view := placement.View{
+		Prefix: rec.prefix(), Self: string(h.self), OverlaySize: near.overlaySize,
+		Replicas: rec.Settings.Replicas, AckThreshold: rec.Settings.AckThreshold,
+	}
+	end := r.log.end().Index
+	for _, m := range rec.Members {
+		known, match := h.monitor.health(m.ID.peer()), r.followers.match(t.term, m.ID)
+		view.Members = append(view.Members, placement.Member{
+			Peer:  placement.Peer{ID: string(m.ID), Point: dht.PointOf(m.ID.peer())},
+			Voter: m.Voter, Health: h.rate(m.ID, known),
+			CaughtUp: m.ID == h.self || !known.Stopping && match >= rec.MembersIndex && match+nearlyAll >= end,
+		})
+	}
+	for _, p := range near.candidates(rec) {
+		known := h.monitor.health(p.ID)
+		id := newMemberID(p.ID, known.Life)
+		if known.Life != "" && !known.Suspected && !known.Leaving && !known.Stopping && !rec.Members.has(id) {
+			view.Spare = append(view.Spare, placement.Peer{ID: string(id), Point: p.Point})
+		}
+	}
+	return view
+}
+
+func (h *Host) rate(id memberID, known health) placement.Health {
+	switch {
+	case known.Life != "" && newMemberID(id.peer(), known.Life) != id:
+		return placement.Gone
+	case known.Suspected && known.Silence >= h.replaceAfter:
+		return placement.Dead
+	case known.Suspected:
+		return placement.Silent
+	case known.Leaving:
+		return placement.Leaving
+	default:
+		return placement.Live
+	}
+}
+
+func (t *tenure) noteShortage(view placement.View) {
+	var voters, answering, answeringVoters int
+	for _, m := range view.Members {
+		up := m.Health <= placement.Leaving
+		voters += count(m.Voter)
+		answering += count(up)
+		answeringVoters += count(up && m.Voter)
+	}
+	switch {
+	case answeringVoters <= voters/2:
+		t.shortage.Store(new(state.NotApplied("only %d of the group's %d voters can be reached", answeringVoters, voters)))
+	case answering < view.AckThreshold:
+		t.shortage.Store(new(state.NotApplied("only %d members can be reached, and the ack threshold is %d", answering, view.AckThreshold)))
+	default:
+		t.shortage.Store(nil)
+	}
+}
+
+func count(b bool) int {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// take carries out a step that was planned on the given record.
+func (t *tenure) take(step placement.Step, rec *record) error {
+	r, id := t.replica, memberID(step.Member)
+	ctx, cancel := context.WithTimeout(t.ctx, stepTimeout)
+	defer cancel()
+	// Raft drops a change if the members are no longer those of MembersIndex.
+	switch step.Action {
+	case placement.HandOver:
+		return t.handOver(ctx, id)
+	case placement.Split:
+		r.host.reach(state.Splitting)
+		return t.proposer.submit(ctx, kindSplit, wire.Marshal(rec.prefix())).err
+	case placement.Add:
+		r.followers.forget(id)
+		r.raft.AddNonvoter(raft.ServerID(id), raft.ServerAddress(id), rec.MembersIndex, beat)
+	case placement.Promote:
+		r.raft.AddVoter(raft.ServerID(id), raft.ServerAddress(id), rec.MembersIndex, beat)
+	default:
+		r.raft.RemoveServer(raft.ServerID(id), rec.MembersIndex, beat)
+		defer r.followers.forget(id)
+	}
+	if !r.applier.advanced.Until(ctx, nil, func() bool { return r.applier.record().MembersIndex != rec.MembersIndex }) {
+		return errors.New("it did not commit in time")
+	}
+	r.logger.Info("changed the members", zap.Stringer("prefix", rec.prefix()), zap.Stringer("step", step.Action), zap.String("peer", id.peer()))
+	r.host.metrics.MemberChanges.WithLabelValues(step.Action.String()).Inc()
+	return nil
+}

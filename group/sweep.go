@@ -1,0 +1,74 @@
+package group
+
+import (
+	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/store"
+)
+
+// sweep deletes the documents that belong to no replica: those of a dropped
+// one, and the rest of one that a narrower snapshot replaced. Nothing reads
+// them, so a crash before the sweep only delays it. The caller holds the
+// lifecycle lock, which keeps new replicas out of those ranges.
+func (h *Host) sweep() error {
+	held, err := loadRecords(h.store.View)
+	if err != nil {
+		return err
+	}
+	for _, gap := range uncovered(keyspace.Prefix{}, held) {
+		key, err := h.store.First(store.Heads.Of(gap))
+		if err == nil && key != nil {
+			err = h.sweepPrefix(gap)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// uncovered returns the largest prefixes under p that no record overlaps.
+func uncovered(p keyspace.Prefix, held []record) []keyspace.Prefix {
+	touched := false
+	for _, rec := range held {
+		if rec.prefix().Overlaps(p) {
+			if rec.prefix().Len <= p.Len {
+				return nil
+			}
+			touched = true
+		}
+	}
+	if !touched {
+		return []keyspace.Prefix{p}
+	}
+	return append(uncovered(keyspace.PrefixOf(p.Anchor, p.Len+1), held), uncovered(keyspace.PrefixOf(p.Last(), p.Len+1), held)...)
+}
+
+// sweepPrefix deletes the heads last, since they show that there is work left.
+func (h *Host) sweepPrefix(p keyspace.Prefix) error {
+	const namesPerBatch = 10_000
+	for span := store.Under(store.Names.Text("")); span.Start != nil; {
+		err := h.store.Write(store.Buffered, func(b *store.Batch) error {
+			rest, seen := span, 0
+			span.Start = nil
+			return h.store.Scan(rest, func(key, _ []byte) error {
+				if seen++; seen > namesPerBatch {
+					span.Start = append(span.Start, key...)
+					return store.ErrStop
+				}
+				if p.Contains(nameAt(key)) {
+					b.Delete(key)
+				}
+				return nil
+			})
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return h.store.Write(store.Synced, func(b *store.Batch) error {
+		for _, space := range store.DocumentSpaces {
+			b.DeleteSpan(space.Of(p))
+		}
+		return nil
+	})
+}

@@ -1,0 +1,47 @@
+// Package hosting holds the configuration of a group.Host. It is internal so
+// that it can change without breaking that importable package.
+package hosting
+
+import (
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/internal/directory"
+	"github.com/ctrm-project/ctrm/internal/metrics"
+	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/store"
+)
+
+// Overlay is the part of the DHT that groups use.
+type Overlay interface {
+	directory.Overlay
+	// Peers returns the peers that are connected now.
+	Peers() []string
+}
+
+// LogTail is how much of a group's log is kept behind the applied entries: the
+// less of the two. A member that is further behind gets a snapshot.
+type LogTail struct{ Entries, Bytes uint64 }
+
+// DefaultLogTail covers some seconds at full load.
+var DefaultLogTail = LogTail{Entries: 8192, Bytes: 32 << 20}
+
+// Config is what a host needs. Only OnStep may be left out.
+type Config struct {
+	// Life names this life of the peer's store.
+	Life      string
+	Store     *store.Store
+	Overlay   Overlay
+	Directory *directory.Directory
+	Logger    *zap.Logger
+	Metrics   *metrics.Metrics
+	// ReplaceAfter is how long a member may be silent before it is replaced,
+	// and how long any other move must have been due.
+	ReplaceAfter time.Duration
+	LogTail      LogTail
+	// OnFault is told why the host has halted. It must not block.
+	OnFault func(error)
+	// OnStep is called at named steps, so that a test can stop the peer there.
+	OnStep func(state.Step)
+}
