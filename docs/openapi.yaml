@@ -1,0 +1,538 @@
+openapi: 3.0.3
+info:
+  title: CTRM
+  version: "1"
+  license:
+    name: MIT
+  description: |
+    A document is a named sequence of patches with the timestamps 1, 2, 3, … and no gap.
+    Any peer accepts any request. An unknown, repeated or malformed query parameter is refused.
+    Every GET but `watch` and `connect` also answers HEAD. `api.md` explains the semantics.
+servers:
+  - url: http://127.0.0.1:7400
+security: []
+
+paths:
+  /v1/docs/{name}/patches:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    post:
+      operationId: append
+      summary: Append one patch
+      parameters:
+        - $ref: "#/components/parameters/type"
+        - $ref: "#/components/parameters/expect"
+        - $ref: "#/components/parameters/idempotencyKey"
+      requestBody:
+        description: The patch, of 1 byte to 16 MiB. Content-Type is ignored.
+        required: true
+        content:
+          application/octet-stream:
+            schema: { type: string, format: binary }
+          application/json:
+            schema: { $ref: "#/components/schemas/ArrayPatch" }
+      responses:
+        "200": { $ref: "#/components/responses/Update" }
+        default: { $ref: "#/components/responses/Problem" }
+    get:
+      operationId: getPatches
+      summary: Read a page of patches
+      parameters:
+        - $ref: "#/components/parameters/after"
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/stale"
+      responses:
+        "200":
+          description: Consecutive patches. The page ends with the patch that takes it to 1 MiB.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Page" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}/batch:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    post:
+      operationId: appendBatch
+      summary: Append several patches, all or none, at consecutive timestamps
+      parameters:
+        - $ref: "#/components/parameters/type"
+        - $ref: "#/components/parameters/expect"
+        - $ref: "#/components/parameters/idempotencyKey"
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Batch" }
+      responses:
+        "200": { $ref: "#/components/responses/Update" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}/updates/{key}/resolve:
+    parameters:
+      - $ref: "#/components/parameters/name"
+      - name: key
+        in: path
+        required: true
+        description: The update's key, as one percent-encoded segment.
+        schema: { $ref: "#/components/schemas/Key" }
+    post:
+      operationId: resolve
+      summary: Settle whether an update committed
+      responses:
+        "200":
+          description: The final outcome. An aborted key can never commit.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Outcome" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    get:
+      operationId: getDocument
+      summary: Read a document
+      parameters:
+        - name: at
+          in: query
+          description: Read as of this timestamp, from `trimmed` to the latest.
+          schema: { $ref: "#/components/schemas/Timestamp" }
+        - $ref: "#/components/parameters/stale"
+      responses:
+        "200":
+          description: The document.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Document" }
+        default: { $ref: "#/components/responses/Problem" }
+    delete:
+      operationId: deleteDocument
+      summary: Drop a document's patches, content and snapshot
+      parameters:
+        - $ref: "#/components/parameters/idempotencyKey"
+      responses:
+        "204":
+          description: Deleted. The counter and the keys stay.
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}/watch:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    get:
+      operationId: watch
+      summary: Follow a document's patches
+      parameters:
+        - $ref: "#/components/parameters/after"
+        - name: Last-Event-ID
+          in: header
+          description: The last timestamp received. Overrides `after`.
+          schema: { $ref: "#/components/schemas/Timestamp" }
+      responses:
+        "200":
+          description: |
+            Server-sent events. Each has the timestamp as its `id` and a StampedPatch as its `data`.
+            The stream ends with an event named `error`, whose `data` is a Problem.
+          content:
+            text/event-stream: {}
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}/snapshot:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    put:
+      operationId: putSnapshot
+      summary: Store the application's snapshot of a log document
+      parameters:
+        - name: at
+          in: query
+          required: true
+          description: The timestamp of the last patch that the snapshot covers.
+          schema: { $ref: "#/components/schemas/Timestamp" }
+        - $ref: "#/components/parameters/idempotencyKey"
+      requestBody:
+        description: Up to 64 MiB. Content-Type is ignored.
+        content:
+          application/octet-stream:
+            schema: { type: string, format: binary }
+      responses:
+        "200":
+          description: Stored.
+          headers:
+            Ctrm-Timestamp: { $ref: "#/components/headers/Ctrm-Timestamp" }
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [timestamp]
+                properties:
+                  timestamp: { $ref: "#/components/schemas/Timestamp" }
+        default: { $ref: "#/components/responses/Problem" }
+    get:
+      operationId: getSnapshot
+      summary: Read the application's snapshot of a log document
+      parameters:
+        - $ref: "#/components/parameters/stale"
+      responses:
+        "200":
+          description: The snapshot, as it was stored.
+          headers:
+            Ctrm-Timestamp: { $ref: "#/components/headers/Ctrm-Timestamp" }
+          content:
+            application/octet-stream:
+              schema: { type: string, format: binary }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}/trim:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    post:
+      operationId: trim
+      summary: Drop old patches
+      parameters:
+        - name: through
+          in: query
+          required: true
+          description: The timestamp of the last patch to drop.
+          schema: { $ref: "#/components/schemas/Timestamp" }
+        - $ref: "#/components/parameters/idempotencyKey"
+      responses:
+        "200":
+          description: Trimmed. The content and the counter stay.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [trimmed]
+                properties:
+                  trimmed: { $ref: "#/components/schemas/Timestamp" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs:
+    get:
+      operationId: listDocuments
+      summary: List documents in byte order of their names
+      parameters:
+        - name: prefix
+          in: query
+          description: Only names that start with this.
+          schema: { type: string }
+        - name: cursor
+          in: query
+          description: The `cursor` of the previous page.
+          schema: { type: string }
+        - $ref: "#/components/parameters/limit"
+        - $ref: "#/components/parameters/stale"
+      responses:
+        "200":
+          description: A page of documents.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Listing" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}/group:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    get:
+      operationId: locate
+      summary: Find the group that holds, or would hold, a document
+      responses:
+        "200":
+          description: The group.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Group" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/status:
+    get:
+      operationId: status
+      summary: Describe this peer and its own groups
+      responses:
+        "200":
+          description: This peer's view, which needs no quorum.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Status" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/connect:
+    get:
+      operationId: connect
+      summary: Open a WebSocket
+      responses:
+        "101":
+          description: The connection carries the protocol that `websocket.md` describes.
+        default: { $ref: "#/components/responses/Problem" }
+
+  /healthz:
+    get:
+      operationId: health
+      summary: Check that the peer is alive
+      responses:
+        "200": { $ref: "#/components/responses/Probe" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /readyz:
+    get:
+      operationId: readiness
+      summary: Check that the peer has joined and can serve
+      responses:
+        "200": { $ref: "#/components/responses/Probe" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /metrics:
+    get:
+      operationId: metrics
+      summary: Read the peer's metrics
+      responses:
+        "200":
+          description: Prometheus metrics.
+          content:
+            text/plain:
+              schema: { type: string }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /:
+    get:
+      operationId: index
+      summary: Find the main routes
+      responses:
+        "200":
+          description: The service's name and a few paths.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: { type: string }
+        default: { $ref: "#/components/responses/Problem" }
+
+components:
+  parameters:
+    name:
+      name: name
+      in: path
+      required: true
+      description: The document's name, as one percent-encoded segment. `team/notes` is `team%2Fnotes`.
+      schema: { $ref: "#/components/schemas/Name" }
+    type:
+      name: type
+      in: query
+      description: Must match an existing document. The default is the document's own type, or `log` for a new one.
+      schema: { $ref: "#/components/schemas/Type" }
+    expect:
+      name: expect
+      in: query
+      description: Commit only if this is the document's timestamp, which is 0 for a name that was never used.
+      schema: { $ref: "#/components/schemas/Timestamp" }
+    idempotencyKey:
+      name: Idempotency-Key
+      in: header
+      description: Makes retries of this write take effect once. Taken literally, quotes included.
+      schema: { $ref: "#/components/schemas/Key" }
+    after:
+      name: after
+      in: query
+      description: Start with the patch after this timestamp. The default is 0.
+      schema: { $ref: "#/components/schemas/Timestamp" }
+    limit:
+      name: limit
+      in: query
+      description: The most rows in the page. Anything above 10,000 means 10,000.
+      schema: { type: integer, minimum: 1, default: 1000 }
+    stale:
+      name: stale
+      in: query
+      description: Read from any reachable replica, which may be behind.
+      schema: { type: boolean, default: false }
+
+  headers:
+    Ctrm-Timestamp:
+      description: The timestamp of the last patch that the snapshot covers.
+      required: true
+      schema: { $ref: "#/components/schemas/Timestamp" }
+
+  responses:
+    Update:
+      description: The update is committed.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Update" }
+    Probe:
+      description: The check passed.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [status]
+            properties:
+              status: { type: string, enum: [alive, ready] }
+    Problem:
+      description: The request failed. A write was not applied, unless `code` is `outcome_unknown` or `internal`.
+      headers:
+        Retry-After:
+          description: Seconds to wait, with `overloaded`.
+          schema: { type: integer }
+      content:
+        application/problem+json:
+          schema: { $ref: "#/components/schemas/Problem" }
+
+  schemas:
+    Name:
+      description: 1 to 512 bytes of UTF-8 without control characters, other than `.` and `..`.
+      type: string
+      minLength: 1
+      maxLength: 512
+    Key:
+      description: 1 to 256 bytes of UTF-8 without control characters.
+      type: string
+      minLength: 1
+      maxLength: 256
+    Timestamp: { type: integer, format: int64, minimum: 0 }
+    Type: { type: string, enum: [log, text, json] }
+    ArrayPatch:
+      description: Splices `[position, deleted, "inserted"]` for `text`, an RFC 6902 JSON Patch for `json`.
+      type: array
+      items: {}
+    Patch:
+      description: Base64 for `log`, an array for the other types.
+      oneOf:
+        - { type: string, format: byte }
+        - $ref: "#/components/schemas/ArrayPatch"
+    Batch:
+      type: object
+      required: [patches]
+      additionalProperties: false
+      properties:
+        patches:
+          description: All strings or all arrays, of at most 16 MiB once decoded.
+          type: array
+          minItems: 1
+          maxItems: 10000
+          items: { $ref: "#/components/schemas/Patch" }
+    Update:
+      type: object
+      required: [first, last]
+      properties:
+        first: { $ref: "#/components/schemas/Timestamp" }
+        last: { $ref: "#/components/schemas/Timestamp" }
+        duplicate:
+          description: Present, and true, if the key had committed before.
+          type: boolean
+    Outcome:
+      description: Only a committed update has `first` and `last`.
+      type: object
+      required: [outcome]
+      properties:
+        outcome: { type: string, enum: [committed, aborted] }
+        first: { $ref: "#/components/schemas/Timestamp" }
+        last: { $ref: "#/components/schemas/Timestamp" }
+    Document:
+      type: object
+      required: [name, type, timestamp, trimmed, content]
+      properties:
+        name: { $ref: "#/components/schemas/Name" }
+        type: { $ref: "#/components/schemas/Type" }
+        timestamp: { $ref: "#/components/schemas/Timestamp" }
+        trimmed: { $ref: "#/components/schemas/Timestamp" }
+        content:
+          description: Null for `log`, a string for `text`, any value for `json`.
+          nullable: true
+    StampedPatch:
+      type: object
+      required: [timestamp, patch]
+      properties:
+        timestamp: { $ref: "#/components/schemas/Timestamp" }
+        patch: { $ref: "#/components/schemas/Patch" }
+    Page:
+      description: The outer `timestamp` is the document's latest.
+      type: object
+      required: [timestamp, patches]
+      properties:
+        timestamp: { $ref: "#/components/schemas/Timestamp" }
+        patches:
+          type: array
+          items: { $ref: "#/components/schemas/StampedPatch" }
+    Listing:
+      type: object
+      required: [docs]
+      properties:
+        docs:
+          type: array
+          items:
+            type: object
+            required: [name, type, timestamp]
+            properties:
+              name: { $ref: "#/components/schemas/Name" }
+              type: { $ref: "#/components/schemas/Type" }
+              timestamp: { $ref: "#/components/schemas/Timestamp" }
+        cursor:
+          description: Absent on the last page.
+          type: string
+    Group:
+      type: object
+      required: [prefix, responsible, members]
+      properties:
+        prefix:
+          description: The group's part of the hash space, in binary digits.
+          type: string
+          pattern: "^[01]*$"
+        responsible:
+          description: The responsible peer, or empty while there is none.
+          type: string
+        members:
+          type: array
+          items:
+            type: object
+            required: [peer, voter]
+            properties:
+              peer: { type: string }
+              voter: { type: boolean }
+    Status:
+      type: object
+      required: [peer, cluster, version, addresses, groups]
+      properties:
+        peer: { type: string }
+        cluster: { type: string }
+        version: { type: string }
+        addresses:
+          description: The multiaddrs at which other peers join this one.
+          type: array
+          items: { type: string }
+        groups:
+          type: array
+          items: { $ref: "#/components/schemas/Group" }
+    Problem:
+      description: RFC 9457. `conflict` adds `timestamp`, `trimmed` adds `trimmed`, and `outcome_unknown` adds `key`.
+      type: object
+      required: [type, title, status, detail, code]
+      properties:
+        type: { type: string }
+        title: { type: string }
+        status: { type: integer }
+        detail:
+          description: The cause and the way out. The wording may change.
+          type: string
+        code:
+          type: string
+          enum:
+            - invalid
+            - unauthorized
+            - forbidden
+            - not_found
+            - conflict
+            - wrong_type
+            - aborted
+            - trimmed
+            - too_large
+            - bad_patch
+            - key_reused
+            - overloaded
+            - internal
+            - unavailable
+            - outcome_unknown
+            - disk_full
+        timestamp: { $ref: "#/components/schemas/Timestamp" }
+        trimmed: { $ref: "#/components/schemas/Timestamp" }
+        key: { $ref: "#/components/schemas/Key" }
