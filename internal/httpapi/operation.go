@@ -105,6 +105,9 @@ func (c *socket) start(op *operation, size int) error {
 func (c *socket) work(op *operation) {
 	for op != nil {
 		res, err := c.server.service.Do(op.ctx, &op.Request)
+		if res == nil && err == nil {
+			res = new(api.Response)
+		}
 		c.finish(op, res, err)
 		op = nil
 		if c.idle.Add(1) <= maxIdleWorkers {
@@ -139,14 +142,16 @@ func (c *socket) watch(op *operation) {
 // finish sends op's last frame.
 func (c *socket) finish(op *operation, res *api.Response, err error) {
 	reserved := 0
-	// Only a read can have a large result, so refusing it undoes nothing.
-	if err == nil && resultSize(res) > smallFrame {
-		if err = c.out.reserve(op.ctx, resultSize(res)); err == nil {
-			reserved = resultSize(res)
+	if err == nil && res != nil {
+		// Only a read can have a large result, so refusing it undoes nothing.
+		if size := resultSize(res); size > smallFrame {
+			if err = c.out.reserve(op.ctx, size); err == nil {
+				reserved = size
+			}
 		}
 	}
 	op.reply.ID = op.ID
-	if err != nil {
+	if err != nil || res == nil {
 		op.reply.Error = c.server.explain(op.ctx, &op.Request, err)
 	} else {
 		op.reply.Result = res

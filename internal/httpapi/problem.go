@@ -80,6 +80,8 @@ func (s *Server) explain(ctx context.Context, req *api.Request, err error) *api.
 	e, typed := errors.AsType[*api.Error](err)
 	switch {
 	case typed:
+	case err == nil:
+		e = api.Errorf(api.Internal, "the operation ended with neither a result nor a reason")
 	case ctx.Err() == nil:
 		e = api.AsError(err)
 	case req.Op.Writes():
