@@ -120,7 +120,9 @@ func compare(got, want string) error {
 		if at == len(text) {
 			return "ends"
 		}
-		return fmt.Sprintf("has %.30q", text[at:])
+		// Different characters can look alike, as composed accents do.
+		first, _ := utf8.DecodeRuneInString(text[at:])
+		return fmt.Sprintf("has %.30q (starting %U)", text[at:], first)
 	}
 	line, column := lineAndColumn(want[:at])
 	return fmt.Errorf("%w, first at position %d (line %d, column %d): there the document %s and endContent %s",

@@ -28,9 +28,9 @@ func TestBatchIsBoundedInCountAndBytes(t *testing.T) {
 
 func TestMismatchSaysWhereTheTextsFirstDiffer(t *testing.T) {
 	for _, tc := range []struct{ got, end, want string }{
-		{"é\na🦀", "é\na🦁!", `position 3 (line 2, column 2): there the document has "🦀" and endContent has "🦁!"`},
+		{"é\na🦀", "é\na🦁!", `position 3 (line 2, column 2): there the document has "🦀" (starting U+1F980) and endContent has "🦁!" (starting U+1F981)`},
 		{"ab", "abc", `position 2 (line 1, column 3): there the document ends and endContent has "c"`},
-		{"\x1b", "", `position 0 (line 1, column 1): there the document has "\x1b" and endContent ends`},
+		{"\x1b", "", `position 0 (line 1, column 1): there the document has "\x1b" (starting U+001B) and endContent ends`},
 	} {
 		err := compare(tc.got, tc.end)
 		if !errors.Is(err, ErrMismatch) || !strings.Contains(err.Error(), tc.want) {
