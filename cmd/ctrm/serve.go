@@ -1,0 +1,114 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"github.com/ctrm-project/ctrm"
+)
+
+// peerFlags are the flags that serve and dev share.
+type peerFlags struct {
+	insecure            *bool
+	origins             *value[[]string]
+	logLevel, logFormat *value[string]
+}
+
+func addPeerFlags(cmd *cobra.Command, logLevel string) peerFlags {
+	return peerFlags{
+		insecure:  cmd.Flags().Bool("insecure", false, "allow --http beyond loopback, though clients are not authenticated"),
+		origins:   addListFlag(cmd, "allow-origin", "", "admit web pages from this `ORIGIN`; can be repeated", nil),
+		logLevel:  addChoiceFlag(cmd, "log-level", logLevel, "the least `LEVEL` to log", "debug", "info", "warn", "error"),
+		logFormat: addChoiceFlag(cmd, "log-format", "console", "the `FORMAT` of logs", "console", "json"),
+	}
+}
+
+func (a *app) logger(flags peerFlags) (*zap.Logger, error) {
+	level, err := zapcore.ParseLevel(flags.logLevel.val)
+	if err != nil {
+		return nil, err
+	}
+	config := zap.NewProductionEncoderConfig()
+	config.EncodeTime = zapcore.ISO8601TimeEncoder
+	config.EncodeDuration = zapcore.StringDurationEncoder
+	encoder := zapcore.NewJSONEncoder(config)
+	if flags.logFormat.val == "console" {
+		config.EncodeLevel = zapcore.CapitalLevelEncoder
+		encoder = zapcore.NewConsoleEncoder(config)
+	}
+	return zap.New(zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(a.stderr)), level)), nil
+}
+
+func (a *app) serveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve --data DIR",
+		Short: "Run a peer",
+		Long: `Run a peer until SIGINT or SIGTERM; a second signal exits at once.
+
+The directory comes from "ctrm init", or is new and joins a cluster with --join
+and --key-file. A restart needs only --data: the peer remembers its cluster, the
+other peers and its own addresses.`,
+		Example: `  ctrm serve --data peer1
+  ctrm serve --data peer2 --listen 127.0.0.1:7501 --http 127.0.0.1:7401 \
+    --join http://127.0.0.1:7400 --key-file peer1/cluster.key`,
+		Args:              arguments(),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	data := addDataFlag(cmd, "the peer's data directory `DIR`")
+	require(cmd, "data")
+	listen := addFlag(cmd, "listen", "", "`HOST:PORT` for other peers (default: as last time, else 127.0.0.1:7500)", parseHostPort)
+	http := addFlag(cmd, "http", "", "`HOST:PORT` for clients (default: as last time, else 127.0.0.1:7400)", parseHostPort)
+	join := addListFlag(cmd, "join", "", "HTTP URL or multiaddr `ADDR` of a peer in the cluster; can be repeated", checkJoin)
+	keyFile := addPathFlag(cmd, "key-file", "`FILE` with the cluster's secret, for the first join")
+	flags := addPeerFlags(cmd, "info")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		logger, err := a.logger(flags)
+		if err != nil {
+			return err
+		}
+		ctx, stop := a.untilSignal(cmd.Context())
+		defer stop()
+		peer, err := ctrm.Start(ctx, ctrm.Config{
+			Dir: data.val, Listen: listen.val, HTTP: http.val, Join: join.val, KeyFile: keyFile.val,
+			Insecure: *flags.insecure, AllowOrigins: flags.origins.val, Logger: logger,
+		})
+		switch {
+		case err == nil:
+		case ctx.Err() != nil:
+			return nil
+		case errors.Is(err, ctrm.ErrNoCluster):
+			return hintf(err, "To create a cluster:  ctrm init --data %s\nTo join one:          ctrm serve --data %[1]s --join URL --key-file FILE", shellWord(data.val))
+		default:
+			return withVariables(cmd, err)
+		}
+
+		a.printRow("Peer", peer.ID())
+		a.printRow("HTTP", peer.URL())
+		for _, address := range peer.Addresses() {
+			a.printRow("Address", address)
+		}
+		fmt.Fprint(a.out, "\n", joinAdvice(keyPath(data.val), peer.URL()))
+		if err := a.out.Flush(); err != nil {
+			return errors.Join(err, peer.Close())
+		}
+		select {
+		case <-ctx.Done():
+		case <-peer.Done():
+		}
+		return peer.Close()
+	}
+	return cmd
+}
+
+// checkJoin leaves multiaddrs to the overlay, which alone knows their syntax.
+func checkJoin(address string) error {
+	if strings.HasPrefix(address, "/") {
+		return nil
+	}
+	return checkServer(address)
+}
