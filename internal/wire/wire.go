@@ -4,14 +4,21 @@ package wire
 
 import (
 	"fmt"
+	"math"
 	"sync"
 
 	"github.com/hashicorp/go-msgpack/v2/codec"
 )
 
 // WriteExt selects the current msgpack specification, in which bytes and
-// strings are different types.
-var handle = &codec.MsgpackHandle{WriteExt: true}
+// strings are different types. Without MaxInitLen the codec distrusts lengths
+// and grows a long value in small steps, at a quadratic cost; measure has
+// checked them already.
+var handle = func() *codec.MsgpackHandle {
+	h := &codec.MsgpackHandle{WriteExt: true}
+	h.MaxInitLen = math.MaxInt32
+	return h
+}()
 
 var (
 	encoders = sync.Pool{New: func() any { return codec.NewEncoderBytes(new([]byte), handle) }}

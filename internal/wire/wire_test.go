@@ -3,6 +3,7 @@ package wire
 import (
 	"bytes"
 	"reflect"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -75,5 +76,16 @@ func TestCostlyValuesAreRefusedBeforeDecoding(t *testing.T) {
 		if err := Unmarshal(data, &v); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error with %q", err, want)
 		}
+	}
+}
+
+func TestALongValueIsAllocatedOnce(t *testing.T) {
+	data := Marshal(&sample{B: make([]byte, 16<<20)})
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	err := Unmarshal(data, new(sample))
+	runtime.ReadMemStats(&after)
+	if allocated := after.TotalAlloc - before.TotalAlloc; err != nil || allocated > 2*uint64(len(data)) {
+		t.Fatalf("decoding %d bytes allocated %d: %v", len(data), allocated, err)
 	}
 }
