@@ -77,13 +77,10 @@ other peers and its own addresses.`,
 			Dir: data.val, Listen: listen.val, HTTP: http.val, Join: join.val, KeyFile: keyFile.val,
 			Insecure: *flags.insecure, AllowOrigins: flags.origins.val, Logger: logger,
 		})
-		switch {
-		case err == nil:
-		case ctx.Err() != nil:
-			return nil
-		case errors.Is(err, ctrm.ErrNoCluster):
-			return hintf(err, "To create a cluster:  ctrm init --data %s\nTo join one:          ctrm serve --data %[1]s --join URL --key-file FILE", shellWord(data.val))
-		default:
+		if err != nil {
+			if ctx.Err() != nil {
+				return nil
+			}
 			return withVariables(cmd, err)
 		}
 
