@@ -258,7 +258,10 @@ func (o *Overlay) joinThrough(ctx context.Context, id peer.ID, addrs []ma.Multia
 	if err := o.connect(ctx, id); err != nil {
 		return fmt.Errorf("cannot join %s: %w", id, err)
 	}
-	// Addresses that worked reach the book by themselves, but only as numbers.
+	// The peer has yet to say where it listens, and will say so in numbers.
+	for _, conn := range o.host.Network().ConnsToPeer(id) {
+		o.noteDialled(conn)
+	}
 	for _, addr := range addrs {
 		if isNamed(addr) {
 			o.book.add(id, addr)

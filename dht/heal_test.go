@@ -30,9 +30,7 @@ func TestARestartedPeerIsDialledDespiteBackoffAndExpiredAddresses(t *testing.T) 
 	id, addr, err := parseAddress(b.Addresses()[0])
 	must(t, err)
 	stop(t, b, a)
-	if err := echo(t, a, b.ID(), "hello"); !errors.Is(err, errNoListener) {
-		t.Fatalf("dialling a dead peer: %v", err)
-	}
+	eventually(t, "a dial is refused", func() bool { return errors.Is(echo(t, a, b.ID(), "hello"), errNoListener) })
 
 	// This is libp2p after a long outage: it backs off for five minutes, and
 	// has forgotten the address.
@@ -153,6 +151,14 @@ func TestRememberKeepsAPeerThatIsDownAndReportsOnlyChanges(t *testing.T) {
 	must(t, again.Close())
 	if len(again.reports) != 0 {
 		t.Errorf("Remember got %v, though nothing changed", again.reports)
+	}
+}
+
+func TestAPeerThatClosesRightAfterJoinRemembersWhomItJoined(t *testing.T) {
+	peers := cluster(t, 2)
+	must(t, peers[1].Close())
+	if got, want := peers[1].remembered(), peers[0].Addresses(); !slices.Equal(got, want) {
+		t.Errorf("remembered %v, want %v", got, want)
 	}
 }
 

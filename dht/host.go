@@ -113,7 +113,7 @@ func newSwarm(self peer.ID, store peerstore.Peerstore, bus event.Bus) (*swarm.Sw
 }
 
 // newTransport returns TCP, under the cluster's pre-shared key, under TLS 1.3,
-// under yamux.
+// under yamux. TLS takes a little less CPU than Noise where AES is in hardware.
 func newTransport(key crypto.PrivKey, cluster identity.Secret, opened <-chan struct{}) (*tcp.TcpTransport, error) {
 	psk := sha256.Sum256(append([]byte("ctrm overlay key\x00"), cluster[:]...))
 	muxer := *yamux.DefaultTransport

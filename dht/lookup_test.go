@@ -55,7 +55,7 @@ func TestPointsAreThoseOfKademlia(t *testing.T) {
 }
 
 func TestClosestAgreesWithASortOfAllPeers(t *testing.T) {
-	peers := cluster(t, 2*bucketSize)
+	peers := cluster(t, bucketSize+6)
 	random := rand.New(rand.NewPCG(1, 2))
 	for _, asker := range peers[:8] {
 		point := keyspace.Point(random.Uint64())

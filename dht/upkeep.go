@@ -53,7 +53,9 @@ func (o *Overlay) watch(events event.Subscription, lost, met signal) {
 				if _, again := lives[e.Conn]; !again {
 					lives[e.Conn] = e.AgentVersion
 					o.dropEarlierLives(e.Conn, lives)
-					met.raise()
+					if len(o.host.Network().Peers()) <= bucketSize {
+						met.raise()
+					}
 				}
 				// The peer may have gone before the book heard of it.
 				lost.raise()
@@ -77,14 +79,19 @@ func (o *Overlay) identified(e event.EvtPeerIdentificationCompleted) {
 	o.book.met(e.Peer, slices.DeleteFunc(slices.Clone(e.ListenAddrs), func(a ma.Multiaddr) bool {
 		return undialable(a) != "" || manet.IsIPLoopback(a) && !manet.IsIPLoopback(via)
 	}))
-	if e.Conn.Stat().Direction == network.DirOutbound {
-		// Behind a port mapping, this is the only address that works.
-		o.book.add(e.Peer, via)
-	}
+	o.noteDialled(e.Conn)
 	if o.connected(e.Peer) {
 		o.route(e.Peer)
 	} else {
 		o.departed(e.Peer)
+	}
+}
+
+// noteDialled records the address at which a peer was reached. Behind a port
+// mapping it is the only one that works.
+func (o *Overlay) noteDialled(conn network.Conn) {
+	if conn.Stat().Direction == network.DirOutbound {
+		o.book.add(conn.RemotePeer(), conn.RemoteMultiaddr())
 	}
 }
 
@@ -149,6 +156,9 @@ func (o *Overlay) heal(lost signal) {
 // explore refreshes the routing table a few times after meeting a peer. That
 // is how two peers that both moved, or joined at the same moment, find each
 // other through a third; kad-dht alone might take ten minutes.
+//
+// Only a peer with few connections does so. If the whole overlay explored for
+// each newcomer, growing it would cost many times the lookups.
 func (o *Overlay) explore(met signal) {
 	var due <-chan time.Time
 	round := 0
@@ -163,7 +173,10 @@ func (o *Overlay) explore(met signal) {
 		case <-due:
 			o.routeConnected()
 			select {
-			case <-o.kad.RefreshRoutingTable():
+			case err := <-o.kad.RefreshRoutingTable():
+				if err != nil {
+					o.log.Debug("the routing table was not refreshed", zap.Error(err))
+				}
 			case <-o.ctx.Done():
 			}
 			if round, due = round+1, nil; round < exploreRounds {
