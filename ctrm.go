@@ -54,6 +54,9 @@ type Config struct {
 	// Port 0 picks a free port. If empty, each is what it was at the last run,
 	// or else 127.0.0.1:7500 and 127.0.0.1:7400.
 	Listen, HTTP string
+	// Advertise is the HOST:PORT at which other peers reach Listen, behind a
+	// port mapping. It is remembered until Listen is given without it.
+	Advertise string
 	// DisableHTTP opens no port for clients. [Peer.Client] still works.
 	DisableHTTP bool
 
@@ -88,7 +91,7 @@ type Peer struct{ p *peer.Peer }
 // cluster starts at once, whether or not the other peers are up.
 func Start(ctx context.Context, cfg Config) (*Peer, error) {
 	p, err := peer.Start(ctx, peer.Config{
-		Dir: cfg.Dir, Listen: cfg.Listen, HTTP: cfg.HTTP, DisableHTTP: cfg.DisableHTTP,
+		Dir: cfg.Dir, Listen: cfg.Listen, HTTP: cfg.HTTP, Advertise: cfg.Advertise, DisableHTTP: cfg.DisableHTTP,
 		Join: cfg.Join, KeyFile: cfg.KeyFile, Insecure: cfg.Insecure, AllowOrigins: cfg.AllowOrigins,
 		ReplaceAfter: cfg.ReplaceAfter, Logger: cfg.Logger,
 	})
@@ -114,6 +117,16 @@ func (p *Peer) WaitReady(ctx context.Context) error { return p.p.WaitReady(ctx) 
 // Client returns a client that talks to this peer without a socket. It belongs
 // to the peer, and [Peer.Close] closes it.
 func (p *Peer) Client() *client.Client { return p.p.Client() }
+
+// Leave hands every replica to other peers and then stops the peer, which no
+// group waits for any more. If that would lose data or leave a group unable to
+// work, it fails with [client.ErrCannotLeave] and the peer runs on.
+func (p *Peer) Leave(ctx context.Context) error {
+	if err := p.Client().Leave(ctx); err != nil {
+		return err
+	}
+	return p.Close()
+}
 
 // Done returns a channel that is closed once the peer has stopped, be it through
 // [Peer.Close] or on a fault. Close then tells which.

@@ -2,6 +2,9 @@ package client
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"math"
 
 	"github.com/ctrm-project/ctrm/internal/api"
 )
@@ -77,4 +80,33 @@ func groupOf(g api.Group) Group {
 		members[i] = Member(m)
 	}
 	return Group{Prefix: g.Prefix, Responsible: g.Responsible, Members: members}
+}
+
+// Leave makes the client's peer hand over every replica and stop. It takes as
+// long as copying those does, and ending ctx calls it off. The client must have
+// exactly one address, and does not retry.
+func (c *Client) Leave(ctx context.Context) error {
+	if len(c.endpoints) != 1 {
+		return errorf(api.Invalid, "there are %d addresses; give only that of the peer that is to leave", len(c.endpoints))
+	}
+	// This connects as any call does, with its retries and explanations.
+	if _, err := c.Status(ctx); err != nil {
+		return err
+	}
+	conn, err := c.connect(ctx, c.endpoint(), c.window)
+	if err == nil {
+		op := conn.start(&api.Request{Op: api.OpLeave})
+		_, err = conn.next(ctx, op, math.MaxInt64)
+		conn.finish(op)
+	}
+	if _, answered := errors.AsType[*api.Error](err); answered {
+		return fromAPI(err)
+	}
+	if err != nil {
+		return &Error{
+			Code: string(api.Unavailable), interrupt: c.interrupted(ctx),
+			Detail: fmt.Sprintf("the peer did not say that it has left (%v); if it is still running, ask again", err),
+		}
+	}
+	return nil
 }

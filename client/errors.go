@@ -44,6 +44,9 @@ var (
 	ErrOutcomeUnknown error = class(api.OutcomeUnknown)
 	// ErrDiskFull says that the group has no room for the write.
 	ErrDiskFull error = class(api.DiskFull)
+	// ErrCannotLeave says that [Client.Leave] would lose data or leave a group
+	// unable to work.
+	ErrCannotLeave error = class(api.CannotLeave)
 	// ErrClosed says that [Client.Close] was called.
 	ErrClosed error = class(codeClosed)
 )

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"slices"
 	"syscall"
 
@@ -92,6 +93,34 @@ func parseListen(text string) (*net.TCPAddr, error) {
 		addr.IP = net.IPv4zero
 	}
 	return addr, nil
+}
+
+// parseAdvertise returns what replaces the listening addresses, if anything.
+func parseAdvertise(text string) (func([]ma.Multiaddr) []ma.Multiaddr, error) {
+	if text == "" {
+		return nil, nil
+	}
+	bad := func(why any) error {
+		return fmt.Errorf("cannot advertise %q: %v; give the HOST:PORT at which other peers reach this one", text, why)
+	}
+	host, port, err := net.SplitHostPort(text)
+	if err != nil {
+		return nil, bad(err)
+	}
+	kind := "dns"
+	if ip, err := netip.ParseAddr(host); err == nil && ip.Is4() {
+		kind = "ip4"
+	} else if err == nil {
+		kind = "ip6"
+	}
+	addr, err := ma.NewMultiaddr("/" + kind + "/" + host + "/tcp/" + port)
+	if err != nil {
+		return nil, bad(err)
+	}
+	if why := undialable(addr); why != "" {
+		return nil, bad(why)
+	}
+	return func([]ma.Multiaddr) []ma.Multiaddr { return []ma.Multiaddr{addr} }, nil
 }
 
 // listen binds the network to addr and returns the HOST:PORT that it got.

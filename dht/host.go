@@ -3,7 +3,6 @@ package dht
 import (
 	"bytes"
 	"context"
-	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
@@ -18,6 +17,7 @@ import (
 	golog "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/sec"
@@ -63,16 +63,16 @@ var silenceLibraries = sync.OnceFunc(func() {
 // It does so by hand, because what libp2p.New adds is all unwanted: other
 // transports, relays, metrics, and managers that ration connections. Only a
 // member can finish a handshake, and no member may be cut or refused.
-func newHost(id identity.Identity, opened <-chan struct{}) (*basichost.BasicHost, *swarm.Swarm, error) {
-	key, err := crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(id.Peer[:]))
+func newHost(cfg Config, opened <-chan struct{}) (*basichost.BasicHost, *swarm.Swarm, error) {
+	advertise, err := parseAdvertise(cfg.Advertise)
 	if err != nil {
 		return nil, nil, err
 	}
-	self, err := peer.IDFromPrivateKey(key)
+	key, self, err := keyOf(cfg.Identity)
 	if err != nil {
 		return nil, nil, err
 	}
-	transport, err := newTransport(key, id.Cluster, opened)
+	transport, err := newTransport(key, cfg, opened)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -89,7 +89,8 @@ func newHost(id identity.Identity, opened <-chan struct{}) (*basichost.BasicHost
 	err = errors.Join(store.AddPrivKey(self, key), store.AddPubKey(self, key.GetPublic()), network.AddTransport(transport))
 	if err == nil {
 		h, err = basichost.NewHost(network, &basichost.HostOpts{
-			EventBus: bus,
+			EventBus:     bus,
+			AddrsFactory: advertise,
 			// The random part tells this life of the peer from earlier ones.
 			UserAgent: "ctrm/" + rand.Text(),
 			// The handshake already proves whose addresses these are.
@@ -114,8 +115,8 @@ func newSwarm(self peer.ID, store peerstore.Peerstore, bus event.Bus) (*swarm.Sw
 
 // newTransport returns TCP, under the cluster's pre-shared key, under TLS 1.3,
 // under yamux. TLS takes a little less CPU than Noise where AES is in hardware.
-func newTransport(key crypto.PrivKey, cluster identity.Secret, opened <-chan struct{}) (*tcp.TcpTransport, error) {
-	psk := sha256.Sum256(append([]byte("ctrm overlay key\x00"), cluster[:]...))
+func newTransport(key crypto.PrivKey, cfg Config, opened <-chan struct{}) (*tcp.TcpTransport, error) {
+	psk := sha256.Sum256(append([]byte("ctrm overlay key\x00"), cfg.Identity.Cluster[:]...))
 	muxer := *yamux.DefaultTransport
 	muxer.MaxStreamWindowSize = streamWindow
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
@@ -123,7 +124,7 @@ func newTransport(key crypto.PrivKey, cluster identity.Secret, opened <-chan str
 	if err != nil {
 		return nil, err
 	}
-	up, err := upgrader.New([]sec.SecureTransport{gate{security, opened}}, muxers, psk[:], nil, nil)
+	up, err := upgrader.New([]sec.SecureTransport{gate{security, opened, cfg.WrapLink}}, muxers, psk[:], nil, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -137,12 +138,27 @@ func newTransport(key crypto.PrivKey, cluster identity.Secret, opened <-chan str
 type gate struct {
 	sec.SecureTransport
 	opened <-chan struct{}
+	wrap   func(peer string, conn net.Conn) net.Conn
+}
+
+func (g gate) SecureOutbound(ctx context.Context, conn net.Conn, id peer.ID) (sec.SecureConn, error) {
+	return g.wrapped(g.SecureTransport.SecureOutbound(ctx, conn, id))
+}
+
+func (g gate) wrapped(conn sec.SecureConn, err error) (sec.SecureConn, error) {
+	if err != nil || g.wrap == nil {
+		return conn, err
+	}
+	return struct {
+		net.Conn
+		network.ConnSecurity
+	}{g.wrap(conn.RemotePeer().String(), conn), conn}, nil
 }
 
 func (g gate) SecureInbound(ctx context.Context, conn net.Conn, id peer.ID) (sec.SecureConn, error) {
 	select {
 	case <-g.opened:
-		return g.SecureTransport.SecureInbound(ctx, conn, id)
+		return g.wrapped(g.SecureTransport.SecureInbound(ctx, conn, id))
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -150,7 +166,6 @@ func (g gate) SecureInbound(ctx context.Context, conn net.Conn, id peer.ID) (sec
 
 var (
 	errNoListener = errors.New("nothing listens there, or it cannot be reached; check the address, and that the peer is running")
-	errOtherKey   = errors.New("the handshake failed: probably another cluster's key; use the cluster.key of the cluster to join")
 	errNoGreeting = errors.New("the handshake failed: something listens there but does not answer as a peer; check that this is the port for peers, not for HTTP, and that the peer is not stopped")
 )
 
@@ -190,7 +205,7 @@ func (psk keyChecker) check(conn net.Conn) error {
 		return err
 	}
 	if got, err := io.ReadAll(plain); err != nil || string(got) != greeting {
-		return errOtherKey
+		return identity.ErrOtherCluster
 	}
 	return nil
 }

@@ -44,7 +44,7 @@ func TestAPeerWithoutTheClusterKeyCannotJoin(t *testing.T) {
 		cfg := newConfig()
 		cfg.Identity.Cluster = identity.NewSecret()
 		stranger := open(t, cfg)
-		if err := stranger.Join(bounded(t), member.Addresses()); !errors.Is(err, errOtherKey) {
+		if err := stranger.Join(bounded(t), member.Addresses()); !errors.Is(err, identity.ErrOtherCluster) {
 			t.Fatalf("Join with another key: %v", err)
 		}
 		if len(stranger.Peers())+len(member.Peers())+len(stranger.remembered()) > 0 {

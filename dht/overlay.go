@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -36,6 +37,11 @@ type Config struct {
 	// Listen is the only HOST:PORT to listen on. Port 0 picks a free one. A
 	// host name stands for its first address, IPv4 before IPv6.
 	Listen string
+	// Advertise, if set, is the HOST:PORT that other peers are told in place
+	// of Listen.
+	Advertise string
+	// WrapLink, if set, stands between the overlay and each connection.
+	WrapLink func(peer string, conn net.Conn) net.Conn
 	// Known holds multiaddrs, each ending in /p2p/ID, to connect to in the
 	// background. One that cannot be used is logged and skipped.
 	Known []string
@@ -83,7 +89,7 @@ func Open(cfg Config) (*Overlay, error) {
 	}
 	opened := make(chan struct{})
 	defer close(opened)
-	h, network, err := newHost(cfg.Identity, opened)
+	h, network, err := newHost(cfg, opened)
 	if err != nil {
 		return nil, fmt.Errorf("start libp2p: %w", err)
 	}

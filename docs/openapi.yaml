@@ -257,6 +257,27 @@ paths:
               schema: { $ref: "#/components/schemas/Status" }
         default: { $ref: "#/components/responses/Problem" }
 
+  /v1/cluster:
+    get:
+      operationId: cluster
+      summary: Describe every peer and group that this peer can find
+      responses:
+        "200":
+          description: The peers' own accounts, which need no quorum.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Cluster" }
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/leave:
+    post:
+      operationId: leave
+      summary: Hand over every replica of this peer, and stop it
+      responses:
+        "204":
+          description: The peer holds no replica, and is stopping.
+        default: { $ref: "#/components/responses/Problem" }
+
   /v1/connect:
     get:
       operationId: connect
@@ -503,6 +524,49 @@ components:
         groups:
           type: array
           items: { $ref: "#/components/schemas/Group" }
+    Cluster:
+      type: object
+      required: [peer, cluster, version, addresses, peers, groups]
+      properties:
+        peer: { type: string }
+        cluster: { type: string }
+        version: { type: string }
+        addresses:
+          type: array
+          items: { type: string }
+        peers:
+          type: array
+          items:
+            type: object
+            required: [peer, reachable, leaving, url, version, groups]
+            properties:
+              peer: { type: string }
+              reachable: { type: boolean }
+              leaving: { type: boolean }
+              url: { type: string }
+              version: { type: string }
+              groups: { type: integer, description: The number of replicas that it holds. }
+        groups:
+          type: array
+          items:
+            type: object
+            required: [prefix, responsible, members, replicas, under_replicated, available]
+            properties:
+              prefix: { type: string }
+              responsible: { type: string }
+              replicas: { type: integer, description: The number of voters that it should have. }
+              under_replicated: { type: boolean }
+              available: { type: boolean }
+              members:
+                type: array
+                items:
+                  type: object
+                  required: [peer, voter, suspected, lag]
+                  properties:
+                    peer: { type: string }
+                    voter: { type: boolean }
+                    suspected: { type: boolean }
+                    lag: { type: integer, description: Committed entries that it is not known to have. }
     Problem:
       description: RFC 9457. `conflict` adds `timestamp`, `trimmed` adds `trimmed`, and `outcome_unknown` adds `key`.
       type: object
@@ -533,6 +597,7 @@ components:
             - unavailable
             - outcome_unknown
             - disk_full
+            - cannot_leave
         timestamp: { $ref: "#/components/schemas/Timestamp" }
         trimmed: { $ref: "#/components/schemas/Timestamp" }
         key: { $ref: "#/components/schemas/Key" }

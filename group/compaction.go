@@ -42,7 +42,7 @@ func (r *replica) tidyLog() {
 		if max(byCount(2*tail.Entries), beyond(2*tail.Bytes)) <= first {
 			continue
 		}
-		cut := r.followers.needed(max(byCount(tail.Entries), beyond(tail.Bytes)))
+		cut := r.followers.needed(max(byCount(tail.Entries), beyond(tail.Bytes)), r.host.Suspects)
 		if cut = min(max(cut, beyond(maxHeldLog)), applied); cut <= first {
 			continue
 		}

@@ -1,25 +1,92 @@
 package group
 
 import (
-	"cmp"
 	"context"
-	"slices"
+	"fmt"
 	"sync"
+	"time"
 
 	"go.uber.org/zap"
 
-	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/placement"
 )
 
-// Groups describes the groups of this peer's replicas, in the order of their
-// prefixes. It needs no quorum.
-func (h *Host) Groups() []state.Descriptor {
-	var list []state.Descriptor
-	for _, r := range *h.replicas.Load() {
-		list = append(list, r.describe())
+// leavePatience is how long an obstacle to leaving must last to count. It may
+// be an election, or another peer's restart.
+const leavePatience = 3 * time.Second
+
+// Leave has every group replace this peer, and returns once it holds no
+// replica. The groups do the work, by the same steps as any other change, so
+// none is ever short of a copy. If Leave fails, the peer stays as it was.
+func (h *Host) Leave(ctx context.Context) (err error) {
+	if h.leaving.Swap(true) {
+		return api.Errorf(api.CannotLeave, "the peer is already leaving; wait for that to end")
 	}
-	slices.SortFunc(list, func(a, b state.Descriptor) int { return cmp.Compare(a.Prefix.Anchor, b.Prefix.Anchor) })
-	return list
+	defer h.leaving.Store(false)
+	defer func() { h.monitor.announce(func(a *alive) { a.Leaving = err == nil }) }()
+	for unhindered := time.Now(); ; {
+		held, err := h.held()
+		if err != nil || len(held) == 0 {
+			return err
+		}
+		if obstacle := h.obstacleToLeaving(ctx, held); obstacle == nil {
+			unhindered = time.Now()
+			h.monitor.announce(func(a *alive) { a.Leaving = true })
+		} else if time.Since(unhindered) > leavePatience {
+			return obstacle
+		}
+		if !sleepBeats(ctx, 1) || h.ctx.Err() != nil {
+			return api.Errorf(api.Unavailable, "leaving was interrupted, and the peer still holds %d replicas; ask again", len(held))
+		}
+	}
+}
+
+// held returns the records of the stored replicas, running or not.
+func (h *Host) held() (records []record, err error) {
+	if !h.enter() {
+		return nil, api.Errorf(api.Unavailable, "the peer is stopping")
+	}
+	defer h.wg.Done()
+	return loadRecords(h.store.View)
+}
+
+func (h *Host) obstacleToLeaving(ctx context.Context, held []record) error {
+	for _, rec := range held {
+		r := h.replica(rec.anchor())
+		if r == nil || !rec.Members.has(h.self) {
+			continue
+		}
+		var voters, staying int
+		for _, m := range rec.Members.voters() {
+			if m.ID != h.self {
+				voters++
+				staying += count(h.rate(m.ID, h.monitor.health(m.ID.peer())) == placement.Live)
+			}
+		}
+		spare := 0
+		for _, p := range r.host.neighbours.Load().candidates(&rec) {
+			spare += count(!rec.Members.voters().hasPeer(p.ID) && h.monitor.health(p.ID).willing())
+		}
+		confirm, cancel := context.WithTimeout(ctx, confirmTimeout)
+		err := r.catchUp(confirm)
+		cancel()
+		var why string
+		switch copies := staying + spare; {
+		case copies == 0:
+			why = "no other live peer can hold its data; add a peer first"
+		case copies < rec.Settings.AckThreshold:
+			why = fmt.Sprintf("%d peers would be left, and the ack threshold is %d; add a peer first", copies, rec.Settings.AckThreshold)
+		case spare == 0 && staying <= voters/2:
+			why = "it would be left without a majority; restart its other members, or add a peer first"
+		case err != nil:
+			why = fmt.Sprintf("%v; bring a majority of its members up first", err)
+		default:
+			continue
+		}
+		return api.Errorf(api.CannotLeave, "this peer cannot leave group %q: %s", rec.prefix(), why)
+	}
+	return nil
 }
 
 // HandOver prepares for Close: it passes each responsibility to another member,

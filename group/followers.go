@@ -67,11 +67,11 @@ func (fs *followers) forget(id memberID) {
 }
 
 // needed returns the lowest index, up to limit, that an active member needs.
-func (fs *followers) needed(limit uint64) uint64 {
+func (fs *followers) needed(limit uint64, suspects func(peer string) bool) uint64 {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	for _, f := range fs.all {
-		if time.Since(f.active) < streamTimeout {
+	for id, f := range fs.all {
+		if time.Since(f.active) < streamTimeout && !suspects(id.peer()) {
 			limit = min(limit, f.needs)
 		}
 	}

@@ -50,6 +50,7 @@ type Host struct {
 	watchers      watchers
 	neighbours    atomic.Pointer[neighbours]
 	freeBytes     atomic.Uint64
+	leaving       atomic.Bool // Leave is running
 
 	// lifecycle is held while replicas start, stop, or have their stored
 	// state replaced. No goroutine of a replica takes it.
@@ -235,7 +236,7 @@ func (h *Host) survey() {
 		for _, m := range r.members() {
 			watched[m.ID.peer()] = true
 		}
-		if r.tenure.Load() != nil {
+		if r.tenure.Load() != nil || h.leaving.Load() {
 			for _, p := range near.candidates(r.applier.record()) {
 				watched[p.ID] = true
 			}

@@ -42,6 +42,9 @@ type health struct {
 	failure.Verdict
 }
 
+// willing reports whether the peer is live and would take a replica.
+func (h health) willing() bool { return h.Life != "" && !h.Suspected && !h.Leaving && !h.Stopping }
+
 // monitor feeds the failure detector. It holds one stream to each peer that
 // matters to any local group, on which that peer sends alive messages. The end
 // of the stream is a broken link.
@@ -71,10 +74,12 @@ func (m *monitor) own() alive {
 
 func (m *monitor) announce(change func(*alive)) {
 	m.mu.Lock()
-	change(&m.mine)
-	m.mu.Unlock()
-	m.ownChanged.Fire()
-	m.changed.Fire()
+	defer m.mu.Unlock()
+	before := m.mine
+	if change(&m.mine); m.mine != before {
+		m.ownChanged.Fire()
+		m.changed.Fire()
+	}
 }
 
 func (m *monitor) sendAlive(_ string, stream *frames) {

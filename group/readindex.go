@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
@@ -55,6 +57,21 @@ func (r *replica) catchUp(ctx context.Context) error {
 	}
 	r.freshness.provedAt.Store(&began)
 	return nil
+}
+
+// checkUp tests the up-to-date conditions when no read has done so lately. The
+// question itself makes the responsible peer send what this holder has missed.
+func (r *replica) checkUp() {
+	const beats = 25
+	for sleepBeats(r.ctx, beats) {
+		if r.tenure.Load() != nil || r.freshness.provedWithin(beats*beat) {
+			continue
+		}
+		if err := r.catchUp(r.ctx); err != nil && r.ctx.Err() == nil {
+			r.host.metrics.Behind.Inc()
+			r.logger.Debug("the replica is not known to be up to date", zap.Error(err))
+		}
+	}
 }
 
 func (t *tenure) readIndex(ctx context.Context) (uint64, error) {

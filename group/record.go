@@ -54,6 +54,10 @@ func (list members) has(id memberID) bool {
 	return slices.ContainsFunc(list, func(m member) bool { return m.ID == id })
 }
 
+func (list members) hasPeer(peer string) bool {
+	return slices.ContainsFunc(list, func(m member) bool { return m.ID.peer() == peer })
+}
+
 func (list members) voters() members {
 	return slices.DeleteFunc(slices.Clone(list), func(m member) bool { return !m.Voter })
 }

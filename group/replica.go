@@ -85,6 +85,7 @@ func startReplica(h *Host, rec record) (*replica, error) {
 	r.wg.Go(r.run)
 	r.wg.Go(r.tidyLog)
 	r.wg.Go(r.watchForRemoval)
+	r.wg.Go(r.checkUp)
 	return r, nil
 }
 

@@ -74,8 +74,7 @@ func (t *tenure) view(rec *record) placement.View {
 	}
 	for _, p := range near.candidates(rec) {
 		known := h.monitor.health(p.ID)
-		id := newMemberID(p.ID, known.Life)
-		if known.Life != "" && !known.Suspected && !known.Leaving && !known.Stopping && !rec.Members.has(id) {
+		if id := newMemberID(p.ID, known.Life); known.willing() && !rec.Members.has(id) {
 			view.Spare = append(view.Spare, placement.Peer{ID: string(id), Point: p.Point})
 		}
 	}

@@ -40,7 +40,8 @@ func uncovered(p keyspace.Prefix, held []record) []keyspace.Prefix {
 	if !touched {
 		return []keyspace.Prefix{p}
 	}
-	return append(uncovered(keyspace.PrefixOf(p.Anchor, p.Len+1), held), uncovered(keyspace.PrefixOf(p.Last(), p.Len+1), held)...)
+	low, high := p.Halves()
+	return append(uncovered(low, held), uncovered(high, held)...)
 }
 
 // sweepPrefix deletes the heads last, since they show that there is work left.

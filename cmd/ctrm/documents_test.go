@@ -177,7 +177,7 @@ func TestJSONOutputHasTheShapesOfTheHTTPAPI(t *testing.T) {
 		same("/v1/docs?prefix="+url.QueryEscape(name), "docs", "list", name)
 		same(path+"/group", "", "locate", name)
 	}
-	same("/v1/status", "", "status")
+	same("/v1/cluster", "", "status")
 }
 
 func TestStatusAndLocateNameEveryMember(t *testing.T) {

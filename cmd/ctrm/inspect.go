@@ -10,47 +10,6 @@ import (
 	"github.com/ctrm-project/ctrm/client"
 )
 
-func (a *app) statusCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "status",
-		Short: "Describe a peer and its groups",
-		Long: `Describe the first --server that answers: its identity, the addresses at which
-others join it, and the groups of which it is a member. This is the peer's own
-view, and needs no majority.`,
-		Example: `  ctrm status
-  ctrm status --server http://127.0.0.1:7401 --json`,
-		Args:              arguments(),
-		ValidArgsFunction: cobra.NoFileCompletions,
-	}
-	r := a.addRemoteFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		return r.call(cmd, func(ctx context.Context, c *client.Client) error {
-			status, err := c.Status(ctx)
-			if err != nil {
-				return err
-			}
-			if a.json {
-				return writeJSON(a.out, status)
-			}
-			a.printRow("Peer", status.Peer)
-			a.printRow("Cluster", status.Cluster)
-			a.printRow("Version", status.Version)
-			for _, address := range status.Addresses {
-				a.printRow("Address", address)
-			}
-			if len(status.Groups) == 0 {
-				a.printRow("Groups", "none; this peer forwards requests")
-			}
-			for _, group := range status.Groups {
-				fmt.Fprintln(a.out)
-				a.printGroup(group)
-			}
-			return nil
-		})
-	}
-	return cmd
-}
-
 func (a *app) locateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "locate NAME",
@@ -83,23 +42,31 @@ func (a *app) printRow(label, text string) {
 }
 
 func (a *app) printGroup(group client.Group) {
-	title := "prefix " + group.Prefix
-	if group.Prefix == "" {
-		title = "all documents"
-	}
+	title := groupTitle(group.Prefix)
 	if group.Responsible == "" {
 		title += " (no responsible peer at present)"
 	}
 	a.printRow("Group", title)
 	for _, member := range group.Members {
-		role := "non-voter"
-		if member.Voter {
-			role = "voter"
-		}
-		if member.Peer == group.Responsible {
-			role += ", responsible"
-		}
-		a.printRow("Member", member.Peer+"  "+role)
+		a.printRow("Member", member.Peer+"  "+role(member.Voter, member.Peer == group.Responsible))
+	}
+}
+
+func groupTitle(prefix string) string {
+	if prefix == "" {
+		return "all documents"
+	}
+	return "prefix " + prefix
+}
+
+func role(voter, responsible bool) string {
+	switch {
+	case responsible:
+		return "voter, responsible"
+	case voter:
+		return "voter"
+	default:
+		return "non-voter"
 	}
 }
 

@@ -48,7 +48,8 @@ func (a *app) serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve --data DIR",
 		Short: "Run a peer",
-		Long: `Run a peer until SIGINT or SIGTERM; a second signal exits at once.
+		Long: `Run a peer until SIGINT or SIGTERM; a second signal exits at once. Before it
+exits, the peer hands its responsibilities to other members.
 
 The directory comes from "ctrm init", or is new and joins a cluster with --join
 and --key-file. A restart needs only --data: the peer remembers its cluster, the
@@ -63,6 +64,8 @@ other peers and its own addresses.`,
 	require(cmd, "data")
 	listen := addFlag(cmd, "listen", "", "`HOST:PORT` for other peers (default: as last time, else 127.0.0.1:7500)", parseHostPort)
 	http := addFlag(cmd, "http", "", "`HOST:PORT` for clients (default: as last time, else 127.0.0.1:7400)", parseHostPort)
+	advertise := addFlag(cmd, "advertise", "", "`HOST:PORT` at which other peers reach --listen, behind a port mapping", parseHostPort)
+	replaceAfter := addFlag(cmd, "replace-after", "30s", "the `DURATION` after which a silent member is replaced, and other moves are made", parseTimeout)
 	join := addListFlag(cmd, "join", "", "HTTP URL or multiaddr `ADDR` of a peer in the cluster; can be repeated", checkJoin)
 	keyFile := addPathFlag(cmd, "key-file", "`FILE` with the cluster's secret, for the first join")
 	flags := addPeerFlags(cmd, "info")
@@ -75,6 +78,7 @@ other peers and its own addresses.`,
 		defer stop()
 		peer, err := ctrm.Start(ctx, ctrm.Config{
 			Dir: data.val, Listen: listen.val, HTTP: http.val, Join: join.val, KeyFile: keyFile.val,
+			Advertise: advertise.val, ReplaceAfter: replaceAfter.val,
 			Insecure: *flags.insecure, AllowOrigins: flags.origins.val, Logger: logger,
 		})
 		if err != nil {

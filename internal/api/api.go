@@ -54,6 +54,11 @@ const (
 	OpLocate Op = "locate"
 	// OpStatus: nothing → Status.
 	OpStatus Op = "status"
+	// OpCluster: nothing → Cluster.
+	OpCluster Op = "cluster"
+	// OpLeave: nothing → nothing. It takes as long as the hand-over does, and
+	// the peer stops after it.
+	OpLeave Op = "leave"
 )
 
 // Writes reports whether the operation goes through a group's log.
@@ -140,8 +145,9 @@ type Response struct {
 	Docs   []Doc  `codec:"docs,omitempty"`
 	Cursor string `codec:"cursor,omitempty"`
 
-	Group  *Group  `codec:"group,omitempty"`
-	Status *Status `codec:"status,omitempty"`
+	Group   *Group   `codec:"group,omitempty"`
+	Status  *Status  `codec:"status,omitempty"`
+	Cluster *Cluster `codec:"cluster,omitempty"`
 }
 
 // Doc is one row of a listing.
@@ -149,29 +155,4 @@ type Doc struct {
 	Name      string `codec:"name" json:"name"`
 	Type      Type   `codec:"type" json:"type"`
 	Timestamp uint64 `codec:"timestamp" json:"timestamp"`
-}
-
-// Group describes a replica holder group.
-type Group struct {
-	// Prefix is the group's part of the hash space, as binary digits.
-	Prefix string `codec:"prefix" json:"prefix"`
-	// Responsible is empty while the group has no responsible peer.
-	Responsible string   `codec:"responsible" json:"responsible"`
-	Members     []Member `codec:"members" json:"members"`
-}
-
-// Member is one holder in a group.
-type Member struct {
-	Peer  string `codec:"peer" json:"peer"`
-	Voter bool   `codec:"voter" json:"voter"`
-}
-
-// Status is one peer's view of itself.
-type Status struct {
-	Peer    string `codec:"peer" json:"peer"`
-	Cluster string `codec:"cluster" json:"cluster"`
-	Version string `codec:"version" json:"version"`
-	// Addresses are the multiaddrs at which other peers join this one.
-	Addresses []string `codec:"addresses" json:"addresses"`
-	Groups    []Group  `codec:"groups" json:"groups"`
 }

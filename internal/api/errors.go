@@ -26,6 +26,7 @@ const (
 	Unavailable    Code = "unavailable"
 	OutcomeUnknown Code = "outcome_unknown"
 	DiskFull       Code = "disk_full"
+	CannotLeave    Code = "cannot_leave"
 	Internal       Code = "internal"
 )
 

@@ -61,7 +61,7 @@ func checkText(what, s string, limit int) error {
 // Check refuses a request that no state of the cluster could make valid.
 func (r *Request) Check() error {
 	switch r.Op {
-	case OpStatus:
+	case OpStatus, OpCluster, OpLeave:
 		return nil
 	case OpList:
 		if err := checkText("prefix", r.Prefix, MaxName); err != nil {

@@ -98,6 +98,29 @@ func (d *Directory) find(p keyspace.Point) *state.Descriptor {
 	return nil
 }
 
+// Cover returns a descriptor for each part of the hash space, in order. Where
+// only a group's ancestor is known, the part has that one's members; where
+// nothing is, it has none.
+func (d *Directory) Cover() []state.Descriptor {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.cover(keyspace.Prefix{}, state.Descriptor{})
+}
+
+func (d *Directory) cover(p keyspace.Prefix, desc state.Descriptor) []state.Descriptor {
+	if known := d.known[p]; known != nil {
+		desc = *known
+	}
+	for other := range d.known {
+		if other.Len > p.Len && p.Contains(other.Anchor) {
+			low, high := p.Halves()
+			return append(d.cover(low, desc), d.cover(high, desc)...)
+		}
+	}
+	desc.Prefix = p
+	return []state.Descriptor{desc}
+}
+
 // Changed returns a channel that is closed when the directory next learns
 // something.
 func (d *Directory) Changed() <-chan struct{} { return d.changed.Next() }

@@ -87,7 +87,7 @@ func replyTrimmed(x *exchange, res *api.Response) error {
 	return x.sendJSON(map[string]uint64{"trimmed": res.Trimmed})
 }
 
-func replyDeleted(x *exchange, _ *api.Response) error {
+func replyNothing(x *exchange, _ *api.Response) error {
 	x.noContent()
 	return nil
 }
@@ -115,6 +115,8 @@ func replyStatus(x *exchange, res *api.Response) error {
 	}
 	return x.sendJSON(status)
 }
+
+func replyCluster(x *exchange, res *api.Response) error { return x.sendJSON(res.Cluster) }
 
 // orEmpty keeps an empty list from becoming null in JSON.
 func orEmpty[T any](list []T) []T {

@@ -28,6 +28,7 @@ var statuses = map[api.Code]int{
 	api.Internal:       http.StatusInternalServerError,
 	api.Unavailable:    http.StatusServiceUnavailable,
 	api.OutcomeUnknown: http.StatusGatewayTimeout,
+	api.CannotLeave:    http.StatusConflict,
 	api.DiskFull:       http.StatusInsufficientStorage,
 }
 

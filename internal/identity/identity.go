@@ -47,3 +47,6 @@ func ClusterID(cluster Secret) string {
 	sum := sha256.Sum256(append([]byte("ctrm cluster id\x00"), cluster[:]...))
 	return hex.EncodeToString(sum[:8])
 }
+
+// ErrOtherCluster says that a peer does not share this one's cluster secret.
+var ErrOtherCluster = errors.New("the handshake failed: probably another cluster's key; use the cluster.key of the cluster to join")

@@ -40,6 +40,11 @@ func (p Prefix) Valid() bool { return p.Len <= 64 && p == PrefixOf(p.Anchor, p.L
 // Last returns the highest point under p.
 func (p Prefix) Last() Point { return p.Anchor | ^Point(0)>>p.Len }
 
+// Halves returns the two prefixes that are one bit longer.
+func (p Prefix) Halves() (low, high Prefix) {
+	return PrefixOf(p.Anchor, p.Len+1), PrefixOf(p.Last(), p.Len+1)
+}
+
 // Contains reports whether the point lies under p.
 func (p Prefix) Contains(point Point) bool { return p.Anchor <= point && point <= p.Last() }
 

@@ -4,11 +4,15 @@ package metrics
 
 import (
 	"net/http"
+	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/state"
 )
 
 // Metrics are one peer's instruments.
@@ -23,6 +27,7 @@ type Metrics struct {
 	TransferBytes *prometheus.CounterVec
 	Suspicion     *prometheus.GaugeVec
 	Suspicions    prometheus.Counter
+	Behind        prometheus.Counter
 
 	registry *prometheus.Registry
 }
@@ -51,6 +56,7 @@ func New() *Metrics {
 		Suspicion: with.NewGaugeVec(prometheus.GaugeOpts{
 			Name: "ctrm_suspicion_level", Help: "The failure detector's level for each watched peer; from 8 it is suspected.",
 		}, []string{"peer"}),
+		Behind:     counters("ctrm_up_to_date_failures_total", "Periodic checks at which a replica here could not show that it was up to date.").WithLabelValues(),
 		Suspicions: counters("ctrm_suspicions_total", "Times that this peer began to suspect another.").WithLabelValues(),
 	}
 	for _, direction := range []string{"sent", "received"} {
@@ -60,14 +66,35 @@ func New() *Metrics {
 	return m
 }
 
-// Counter adds a counter that is read when it is scraped.
-func (m *Metrics) Counter(name, help string, read func() float64) {
-	m.registry.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{Name: name, Help: help}, read))
+// Overlay is what the metrics read from the DHT.
+type Overlay interface {
+	Lookups() uint64
+	Peers() []string
 }
 
-// Gauge adds a gauge that is read when it is scraped.
-func (m *Metrics) Gauge(name, help string, read func() float64) {
-	m.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, read))
+// Observe adds the metrics that are read when they are scraped.
+func (m *Metrics) Observe(overlay Overlay, report func() state.Report) {
+	with := promauto.With(m.registry)
+	with.NewCounterFunc(prometheus.CounterOpts{Name: "ctrm_dht_lookups_total", Help: "Lookups that this peer made in the DHT."},
+		func() float64 { return float64(overlay.Lookups()) })
+	gauge := func(name, help string, read func() int) {
+		with.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 { return float64(read()) })
+	}
+	gauge("ctrm_connected_peers", "Peers to which this one has a link.", func() int { return len(overlay.Peers()) })
+	gauge("ctrm_groups", "Groups of which this peer holds a replica.", func() int { return len(report().Held) })
+	gauge("ctrm_groups_responsible", "Groups for which this peer is responsible.", func() int { return len(report().Led) })
+	gauge("ctrm_groups_under_replicated", "Of those, the groups with fewer live voters than they should have.", func() int {
+		return len(slices.DeleteFunc(report().Led, func(g api.GroupHealth) bool { return !g.UnderReplicated }))
+	})
+	gauge("ctrm_member_lag_entries", "The most committed entries that a member of those groups lacks.", func() int {
+		var lag uint64
+		for _, g := range report().Led {
+			for _, member := range g.Members {
+				lag = max(lag, member.Lag)
+			}
+		}
+		return int(lag)
+	})
 }
 
 // Handler serves the metrics.

@@ -34,9 +34,10 @@ type self struct {
 	Cluster string `codec:"cluster"`
 	// Life is made with the store, so a store that is lost is never mistaken
 	// for the member that it was.
-	Life   string `codec:"life"`
-	Listen string `codec:"listen"`
-	HTTP   string `codec:"http"`
+	Life      string `codec:"life"`
+	Listen    string `codec:"listen"`
+	Advertise string `codec:"advertise"`
+	HTTP      string `codec:"http"`
 }
 
 // home is an open data directory.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/identity"
 	"github.com/ctrm-project/ctrm/internal/notify"
 )
 
@@ -115,7 +116,11 @@ func (p *Peer) joinThrough(ctx context.Context, cluster, addr string) error {
 		}
 		targets = status.Addresses
 	}
-	return p.overlay.Join(ctx, targets)
+	err := p.overlay.Join(ctx, targets)
+	if errors.Is(err, identity.ErrOtherCluster) {
+		return hopeless{err}
+	}
+	return err
 }
 
 func fetchStatus(ctx context.Context, addr string) (*api.Status, error) {

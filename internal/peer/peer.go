@@ -19,6 +19,7 @@ import (
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/group"
+	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
@@ -28,6 +29,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/route"
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/survey"
 )
 
 const (
@@ -45,6 +47,7 @@ var ErrNoCluster = errors.New("the data directory belongs to no cluster")
 type Config struct {
 	Dir          string
 	Listen, HTTP string
+	Advertise    string
 	DisableHTTP  bool
 	Join         []string
 	KeyFile      string
@@ -61,6 +64,8 @@ type Hooks struct {
 	FS      vfs.FS
 	LogTail hosting.LogTail
 	OnStep  func(state.Step)
+	// WrapLink stands between the overlay and each connection to a peer.
+	WrapLink func(peer string, conn net.Conn) net.Conn
 }
 
 // Peer is a running peer.
@@ -72,6 +77,7 @@ type Peer struct {
 	directory *directory.Directory
 	host      *group.Host
 	router    *route.Router
+	surveyor  *survey.Surveyor
 	client    *client.Client
 	url       string
 
@@ -135,9 +141,9 @@ func (p *Peer) start(ctx context.Context, cfg Config) error {
 	p.router = route.New(p.ID(), p.overlay, p.host, p.directory)
 	p.onStop(p.router.Close)
 	p.onStop(p.host.Close)
-	p.metrics.Counter("ctrm_dht_lookups_total", "Lookups that this peer made in the DHT.", func() float64 { return float64(p.overlay.Lookups()) })
-	p.metrics.Gauge("ctrm_groups", "Groups of which this peer holds a replica.", func() float64 { return float64(len(p.host.Groups())) })
-	p.metrics.Gauge("ctrm_connected_peers", "Peers to which this one has a link.", func() float64 { return float64(len(p.overlay.Peers())) })
+	p.surveyor = survey.New(p.overlay, p.directory, api.PeerHealth{URL: p.url, Version: Version()}, p.host.Report)
+	p.onStop(p.surveyor.Close)
+	p.metrics.Observe(p.overlay, p.host.Report)
 
 	if err := p.serveClients(cfg, listener); err != nil {
 		return err
@@ -184,7 +190,12 @@ func (p *Peer) openHome(cfg Config) (key identity.Secret, err error) {
 // part of the cluster. One that is part of it starts even with nobody in reach.
 func (p *Peer) joinOverlay(ctx context.Context, cfg Config, key identity.Secret) (err error) {
 	me, cluster := &p.home.self, identity.ClusterID(key)
+	// A stored mapping was for the stored address.
+	if cfg.Advertise != "" || cfg.Listen != "" {
+		me.Advertise = cfg.Advertise
+	}
 	p.overlay, err = dht.Open(dht.Config{
+		Advertise: me.Advertise, WrapLink: cfg.WrapLink,
 		Identity: identity.Identity{Peer: p.home.peerKey, Cluster: key},
 		Listen:   cmp.Or(cfg.Listen, me.Listen, defaultListen),
 		Known:    p.home.known,

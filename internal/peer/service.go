@@ -11,8 +11,11 @@ import (
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
-// readyTimeout keeps a readiness probe from waiting out a whole failover.
-const readyTimeout = time.Second
+const (
+	// readyTimeout keeps a readiness probe from waiting out a whole failover.
+	readyTimeout = time.Second
+	answerTime   = 250 * time.Millisecond
+)
 
 var _ api.Service = (*Peer)(nil)
 
@@ -25,6 +28,10 @@ func (p *Peer) Do(ctx context.Context, req *api.Request) (resp *api.Response, er
 	switch req.Op {
 	case api.OpStatus:
 		resp = &api.Response{Status: p.status()}
+	case api.OpCluster:
+		resp = &api.Response{Cluster: p.cluster(ctx)}
+	case api.OpLeave:
+		resp, err = &api.Response{}, p.Leave(ctx)
 	case api.OpWatch:
 		err = api.Errorf(api.Invalid, "a watch is a stream, not a single request")
 	default:
@@ -50,10 +57,27 @@ func (p *Peer) Watch(ctx context.Context, req *api.Request, deliver func(*api.Re
 
 func (p *Peer) status() *api.Status {
 	status := &api.Status{Peer: p.ID(), Cluster: p.home.self.Cluster, Version: Version(), Addresses: p.Addresses()}
-	for _, desc := range p.host.Groups() {
+	for _, desc := range p.host.Report().Held {
 		status.Groups = append(status.Groups, desc.Group())
 	}
 	return status
+}
+
+func (p *Peer) cluster(ctx context.Context) *api.Cluster {
+	c := &api.Cluster{Peer: p.ID(), Cluster: p.home.self.Cluster, Version: Version(), Addresses: p.Addresses()}
+	c.Peers, c.Groups = p.surveyor.Survey(ctx)
+	return c
+}
+
+// Leave hands over every replica, and then has the peer stop.
+func (p *Peer) Leave(ctx context.Context) error {
+	if err := p.host.Leave(ctx); err != nil {
+		return err
+	}
+	p.logger.Info("the peer has handed over all its replicas, and is leaving")
+	// Stopping closes the connection on which the answer has yet to go out.
+	time.AfterFunc(answerTime, func() { p.halt(errClosed) })
+	return nil
 }
 
 // Ready implements api.Service. A peer is ready once the group around its own
@@ -75,12 +99,12 @@ func (p *Peer) Ready(ctx context.Context) error {
 		len(voters) < desc.Replicas && !slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) {
 		return api.Errorf(api.Unavailable, "the group is short of voters, and this peer is not one yet")
 	}
-	for _, desc := range p.host.Groups() {
+	for _, desc := range p.host.Report().Held {
 		if _, err := p.host.Serve(ctx, state.Task{Point: desc.Prefix.Anchor, Request: locate}); err != nil {
 			return api.Errorf(api.Unavailable, "the replica of group %q is not up to date: %v", desc.Prefix, err)
 		}
 	}
-	if slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) && len(p.host.Groups()) == 0 {
+	if slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) && len(p.host.Report().Held) == 0 {
 		return api.Errorf(api.Unavailable, "the peer is fetching its replica")
 	}
 	return nil

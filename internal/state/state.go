@@ -99,3 +99,12 @@ type Answer struct {
 
 // PollWait is the longest that a holder waits for a patch for a watch.
 const PollWait = time.Second
+
+// Report is what a peer knows of its own replicas.
+type Report struct {
+	Leaving bool `codec:"leaving"`
+	// Held describes every replica, in the order of their prefixes.
+	Held []Descriptor `codec:"held"`
+	// Led has the health of the groups for which the peer is responsible.
+	Led []api.GroupHealth `codec:"led"`
+}

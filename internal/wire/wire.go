@@ -36,7 +36,7 @@ func Append(dst []byte, v any) []byte {
 	out := dst[len(dst):]
 	enc.ResetBytes(&out)
 	enc.MustEncode(v)
-	enc.ResetBytes(new([]byte))
+	enc.ResetBytes(&[]byte{})
 	encoders.Put(enc)
 	if len(dst) == 0 {
 		return out

@@ -1,0 +1,84 @@
+package client
+
+import (
+	"context"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+)
+
+// Cluster is all the peers and groups that one peer can find.
+type Cluster struct {
+	// Peer, Cluster, Version and Addresses are as in that peer's [Status].
+	Peer      string   `json:"peer"`
+	Cluster   string   `json:"cluster"`
+	Version   string   `json:"version"`
+	Addresses []string `json:"addresses"`
+	// Peers are those that answered, and the members that did not.
+	Peers []PeerHealth `json:"peers"`
+	// Groups cover the hash space, in order.
+	Groups []GroupHealth `json:"groups"`
+}
+
+// PeerHealth describes a peer. Of one that did not answer, only Peer is known.
+type PeerHealth struct {
+	Peer      string `json:"peer"`
+	Reachable bool   `json:"reachable"`
+	Leaving   bool   `json:"leaving"`
+	// URL is the address on which it serves HTTP, if it does.
+	URL     string `json:"url"`
+	Version string `json:"version"`
+	// Groups is the number of replicas that it holds.
+	Groups int `json:"groups"`
+}
+
+// GroupHealth describes a [Group] as its responsible peer sees it. If it has
+// none within reach, Responsible is empty and the members are as last known.
+type GroupHealth struct {
+	Prefix      string         `json:"prefix"`
+	Responsible string         `json:"responsible"`
+	Members     []MemberHealth `json:"members"`
+	// Replicas is the number of voters that the group should have, and
+	// UnderReplicated says that fewer answer.
+	Replicas        int  `json:"replicas"`
+	UnderReplicated bool `json:"under_replicated"`
+	// Available says that the group can acknowledge updates.
+	Available bool `json:"available"`
+}
+
+// MemberHealth describes a [Member].
+type MemberHealth struct {
+	Peer  string `json:"peer"`
+	Voter bool   `json:"voter"`
+	// Suspected says that the member is not answering.
+	Suspected bool `json:"suspected"`
+	// Lag is the number of committed entries of the group's log that the
+	// member is not known to have. An entry holds one or more updates.
+	Lag uint64 `json:"lag"`
+}
+
+// Cluster has a peer ask all the others for their health. It needs no majority.
+func (c *Client) Cluster(ctx context.Context) (Cluster, error) {
+	res, err := c.do(ctx, &api.Request{Op: api.OpCluster})
+	if err != nil {
+		return Cluster{}, err
+	}
+	found := res.Cluster
+	if found == nil {
+		return Cluster{}, errorf(api.Internal, "the peer's answer holds no cluster; see the peer's log")
+	}
+	cluster := Cluster{Peer: found.Peer, Cluster: found.Cluster, Version: found.Version, Addresses: found.Addresses}
+	for _, p := range found.Peers {
+		cluster.Peers = append(cluster.Peers, PeerHealth(p))
+	}
+	for _, g := range found.Groups {
+		members := make([]MemberHealth, len(g.Members))
+		for i, m := range g.Members {
+			members[i] = MemberHealth(m)
+		}
+		cluster.Groups = append(cluster.Groups, GroupHealth{
+			Prefix: g.Prefix, Responsible: g.Responsible, Members: members,
+			Replicas: g.Replicas, UnderReplicated: g.UnderReplicated, Available: g.Available,
+		})
+	}
+	return cluster, nil
+}

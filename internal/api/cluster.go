@@ -1,0 +1,71 @@
+package api
+
+// Group describes a replica holder group.
+type Group struct {
+	// Prefix is the group's part of the hash space, as binary digits.
+	Prefix string `codec:"prefix" json:"prefix"`
+	// Responsible is empty while the group has no responsible peer.
+	Responsible string   `codec:"responsible" json:"responsible"`
+	Members     []Member `codec:"members" json:"members"`
+}
+
+// Member is one holder in a group.
+type Member struct {
+	Peer  string `codec:"peer" json:"peer"`
+	Voter bool   `codec:"voter" json:"voter"`
+}
+
+// Status is one peer's view of itself.
+type Status struct {
+	Peer    string `codec:"peer" json:"peer"`
+	Cluster string `codec:"cluster" json:"cluster"`
+	Version string `codec:"version" json:"version"`
+	// Addresses are the multiaddrs at which other peers join this one.
+	Addresses []string `codec:"addresses" json:"addresses"`
+	Groups    []Group  `codec:"groups" json:"groups"`
+}
+
+// Cluster is all the peers and groups that one peer can find.
+type Cluster struct {
+	// Peer, Cluster, Version and Addresses are those of the peer that looked.
+	Peer      string        `codec:"peer" json:"peer"`
+	Cluster   string        `codec:"cluster" json:"cluster"`
+	Version   string        `codec:"version" json:"version"`
+	Addresses []string      `codec:"addresses" json:"addresses"`
+	Peers     []PeerHealth  `codec:"peers" json:"peers"`
+	Groups    []GroupHealth `codec:"groups" json:"groups"`
+}
+
+// PeerHealth describes a peer. Of one that did not answer, only Peer is known.
+type PeerHealth struct {
+	Peer      string `codec:"peer" json:"peer"`
+	Reachable bool   `codec:"reachable" json:"reachable"`
+	Leaving   bool   `codec:"leaving" json:"leaving"`
+	URL       string `codec:"url" json:"url"`
+	Version   string `codec:"version" json:"version"`
+	// Groups is the number of replicas that it holds.
+	Groups int `codec:"groups" json:"groups"`
+}
+
+// GroupHealth describes a group as its responsible peer sees it. If it has none
+// within reach, Responsible is empty and the rest is as last known.
+type GroupHealth struct {
+	Prefix      string         `codec:"prefix" json:"prefix"`
+	Responsible string         `codec:"responsible" json:"responsible"`
+	Members     []MemberHealth `codec:"members" json:"members"`
+	// Replicas is the number of voters that the group should have, and
+	// UnderReplicated says that fewer answer.
+	Replicas        int  `codec:"replicas" json:"replicas"`
+	UnderReplicated bool `codec:"under_replicated" json:"under_replicated"`
+	// Available says that the group can acknowledge updates.
+	Available bool `codec:"available" json:"available"`
+}
+
+// MemberHealth describes a member of a group.
+type MemberHealth struct {
+	Peer      string `codec:"peer" json:"peer"`
+	Voter     bool   `codec:"voter" json:"voter"`
+	Suspected bool   `codec:"suspected" json:"suspected"`
+	// Lag is the number of committed entries that it is not known to have.
+	Lag uint64 `codec:"lag" json:"lag"`
+}

@@ -1,0 +1,105 @@
+package faults
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/internal/hosting"
+	"github.com/ctrm-project/ctrm/internal/peer"
+	"github.com/ctrm-project/ctrm/internal/state"
+)
+
+// Order is the whole of the faults that a process is to have from now on.
+type Order struct {
+	Hold  []string
+	Delay time.Duration
+	// CrashAt makes the process kill itself when it reaches the step.
+	CrashAt state.Step
+}
+
+// shortTail makes a member that was away for a moment need a snapshot.
+var shortTail = hosting.LogTail{Entries: 64, Bytes: 1 << 20}
+
+// Serve runs a peer as "ctrm serve" does with the same arguments. It obeys the
+// orders that come as JSON on its input, confirms each with a line of output,
+// and stops when the input ends, so it never outlives its parent. The first
+// order must come before the peer starts.
+func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
+	var cfg peer.Config
+	flags := flag.NewFlagSet("peer", flag.ContinueOnError)
+	flags.StringVar(&cfg.Dir, "data", "", "")
+	flags.StringVar(&cfg.Listen, "listen", "", "")
+	flags.StringVar(&cfg.HTTP, "http", "", "")
+	flags.StringVar(&cfg.KeyFile, "key-file", "", "")
+	flags.DurationVar(&cfg.ReplaceAfter, "replace-after", 0, "")
+	flags.Func("join", "", func(addr string) error {
+		cfg.Join = append(cfg.Join, addr)
+		return nil
+	})
+	err := flags.Parse(args)
+	if err == nil {
+		cfg.Logger, err = zap.NewDevelopment(zap.IncreaseLevel(zap.InfoLevel), zap.AddStacktrace(zap.PanicLevel), zap.WithCaller(false))
+	}
+	if err != nil {
+		return err
+	}
+
+	var links Links
+	var crashAt atomic.Value
+	cfg.Hooks = peer.Hooks{LogTail: shortTail, WrapLink: links.Wrap, OnStep: func(step state.Step) {
+		if crashAt.Load() == step {
+			crash(step)
+		}
+	}}
+	decoder := json.NewDecoder(orders)
+	obey := func() error {
+		var order Order
+		if err := decoder.Decode(&order); err != nil {
+			return err
+		}
+		links.Set(order.Hold, order.Delay)
+		crashAt.Store(order.CrashAt)
+		_, err := fmt.Fprintln(confirmations, "ok")
+		return err
+	}
+	if err := obey(); err != nil {
+		return fmt.Errorf("read the first order: %w", err)
+	}
+	ctx, orphaned := context.WithCancel(context.Background())
+	go func() { // ends with the process, since a read of its input cannot be cancelled
+		defer orphaned()
+		for obey() == nil {
+			continue
+		}
+	}()
+	p, err := peer.Start(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	select {
+	case <-ctx.Done():
+	case <-p.Done():
+	}
+	return p.Close()
+}
+
+// Crashed starts the line that a process logs as it obeys CrashAt.
+const Crashed = "crashing at step"
+
+func crash(step state.Step) {
+	fmt.Fprintln(os.Stderr, Crashed, step)
+	self, err := os.FindProcess(os.Getpid())
+	if err = errors.Join(err, self.Kill()); err != nil {
+		panic(err)
+	}
+	select {}
+}
