@@ -25,6 +25,11 @@ func (h *Host) receiveWithoutReplica(ctx context.Context, env envelope, body []b
 	}
 	switch env.Verb {
 	case verbAppend:
+		// A replica that is about to split gives birth to this one, and spares
+		// the transfer that a refusal would start.
+		if h.replicaOf(env.Group) != nil {
+			return nil, errors.New("this peer has yet to apply the split")
+		}
 		return serve(ctx, env, body, votes.refuseAppend)
 	case verbVote:
 		return serve(ctx, env, body, votes.voteWithoutLog)

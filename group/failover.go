@@ -47,9 +47,11 @@ func (r *replica) onProbe(context.Context, envelope, *struct{}) (probeReply, err
 func (r *replica) standing() probeReply {
 	term, leader := r.leader()
 	role := r.raft.State()
+	// A campaign shows in the term only once that is on disk.
+	electing := role == raft.Candidate && r.standingFor.Load() > term || leader == "" && r.termAge(term) < electionGrace
 	return probeReply{
 		Term: term, Last: r.log.end(),
-		Leading: role == raft.Leader, Leaderless: r.leaderless(), Electing: leader == "" && r.termAge(term) < electionGrace,
+		Leading: role == raft.Leader, Leaderless: r.leaderless(), Electing: electing,
 		Able: role == raft.Follower && !r.host.monitor.own().Stopping,
 	}
 }
@@ -126,7 +128,11 @@ func (r *replica) campaign(ctx context.Context, term uint64) error {
 	if now := r.standing(); now.Term != term || !now.Able || !r.members().voters().has(r.host.self) {
 		return errors.New("the member cannot campaign for that term")
 	}
+	r.standingFor.Store(term + 1)
 	_, err := deliver[raft.TimeoutNowResponse](ctx, r, &raft.TimeoutNowRequest{RPCHeader: raftHeader(r.host.self)})
+	if err != nil {
+		r.standingFor.Store(0)
+	}
 	return err
 }
 

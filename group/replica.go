@@ -43,7 +43,9 @@ type replica struct {
 	tenure atomic.Pointer[tenure]
 	// termSince is when this replica first saw its current term.
 	termSince atomic.Pointer[termStart]
-	freshness freshness
+	// standingFor is the term of its latest campaign.
+	standingFor atomic.Uint64
+	freshness   freshness
 }
 
 type termStart struct {

@@ -143,6 +143,12 @@ func (t transport) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raf
 	reply, err := t.canvass(memberID(id), &voteRequest{
 		Term: args.Term, Last: position{Term: args.LastLogTerm, Index: args.LastLogIndex}, Urgent: args.LeadershipTransfer,
 	})
+	// After a split vote Raft would stay a candidate until its timer runs out.
+	// A later term, which is always safe, makes it a follower that seekElection
+	// can use again.
+	if err == nil && !reply.Granted && reply.Term <= args.Term && notify.Sleep(t.ctx, electionGrace, nil) {
+		reply.Term = args.Term + 1
+	}
 	resp.Term, resp.Granted = reply.Term, reply.Granted
 	return err
 }

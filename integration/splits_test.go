@@ -55,10 +55,11 @@ func TestAMemberThatWasDownDuringASplitRejoinsBothHalves(t *testing.T) {
 			const damping = 4 * time.Second
 			c := start(t, 3, options{faulty: true, replaceAfter: damping})
 			stillDuplicates := c.commitKeys()
+			c.whole(converged)
 			light := steady
 			if updates == 0 {
-				light.Pause = 2 * time.Second // too few entries for the log to be cut
-				light.Writers = light.Documents
+				light.Pause = time.Second // too few entries for the log to be cut
+				light.Writers, light.Documents = 4, 4
 			}
 			load := c.load(light)
 			_, others := c.responsible("any")

@@ -93,6 +93,14 @@ func TestRoutesTranslateRequestsAndResults(t *testing.T) {
 			reply: `{"peer":"p","cluster":"c","version":"v","addresses":["a"],"groups":[` + groupJSON + `,{"prefix":"","responsible":"","members":[]}]}`},
 		{line: "GET /v1/status", want: api.Request{Op: api.OpStatus},
 			res: api.Response{Status: &api.Status{}}, reply: `{"peer":"","cluster":"","version":"","addresses":[],"groups":[]}`},
+		{line: "GET /v1/cluster", want: api.Request{Op: api.OpCluster},
+			res: api.Response{Cluster: &api.Cluster{
+				Peer: "p", Addresses: []string{"a"}, Peers: []api.PeerHealth{{Peer: "p", Reachable: true, Groups: 1}},
+				Groups: []api.GroupHealth{{Replicas: 3, UnderReplicated: true, Members: []api.MemberHealth{{Peer: "p", Lag: 2}}}},
+			}},
+			reply: `{"peer":"p","cluster":"","version":"","addresses":["a"],` +
+				`"peers":[{"peer":"p","reachable":true,"leaving":false,"url":"","version":"","groups":1}],` +
+				`"groups":[{"prefix":"","responsible":"","members":[{"peer":"p","voter":false,"suspected":false,"lag":2}],"replicas":3,"under_replicated":true,"available":false}]}`},
 	} {
 		t.Run(c.line, func(t *testing.T) {
 			service, got := recording(&c.res)

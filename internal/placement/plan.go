@@ -104,6 +104,11 @@ func (p *Planner) Next(v View, now time.Duration) Step {
 	}
 	successor := p.Successor(v)
 	ripe := p.ripen(p.improvements(v, wanted, additions, successor), now)
+	if ripe.Action == Add && slices.ContainsFunc(voters, func(m Member) bool { return m.Health == Silent }) {
+		// With four voters of which one is down, one more failure would stop
+		// the group. An optional move is not worth that.
+		ripe = Step{}
+	}
 
 	switch {
 	case learner != nil && !has(wanted, learner.ID):
