@@ -22,7 +22,6 @@ type applier struct {
 	replica *replica
 	machine uct.Machine
 	parts   assembly
-	halted  bool
 
 	// current is the state after the last entry. While a proposal is partly
 	// in, it is ahead of the stored record, which stays at stored so that a
@@ -37,11 +36,12 @@ func (a *applier) index() uint64   { return a.record().Applied.Index }
 
 // Apply implements raft.FSM. Results reach the proposer through its tenure.
 func (a *applier) Apply(entry *raft.Log) any {
-	if a.halted {
+	// As it shuts down, Raft may drop some entries and still pass on later
+	// ones. The context ends before that, and at any fault.
+	if a.replica.ctx.Err() != nil {
 		return nil
 	}
 	if err := a.apply(entry); err != nil {
-		a.halted = true
 		a.replica.fail(fmt.Errorf("apply entry %d: %w", entry.Index, err))
 	}
 	return nil
@@ -51,7 +51,6 @@ func (a *applier) Apply(entry *raft.Log) any {
 func (a *applier) StoreConfiguration(index uint64, _ raft.Configuration) {
 	var entry raft.Log
 	if err := a.replica.log.GetLog(index, &entry); err != nil {
-		a.halted = true
 		a.replica.fail(fmt.Errorf("read entry %d: %w", index, err))
 	}
 	a.Apply(&entry)

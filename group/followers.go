@@ -1,6 +1,7 @@
 package group
 
 import (
+	"math"
 	"sync"
 	"time"
 
@@ -39,7 +40,7 @@ func (fs *followers) update(term uint64, id memberID, change func(*follower)) {
 		return
 	}
 	if fs.all[id] == nil {
-		fs.all[id] = &follower{}
+		fs.all[id] = &follower{needs: math.MaxUint64, active: time.Now()}
 	}
 	change(fs.all[id])
 }
@@ -58,6 +59,12 @@ func (fs *followers) match(term uint64, id memberID) uint64 {
 		return f.match.Index
 	}
 	return 0
+}
+
+// stalled returns the time for which a member has made no progress.
+func (fs *followers) stalled(term uint64, id memberID) (d time.Duration) {
+	fs.update(term, id, func(f *follower) { d = time.Since(f.active) })
+	return d
 }
 
 func (fs *followers) forget(id memberID) {

@@ -96,10 +96,7 @@ func (r *replica) sendSnapshot(term uint64, to memberID) (sent position, theirTe
 	}
 	defer stream.close()
 	floor := r.applier.stored.Load()
-	keepLog := func() {
-		r.followers.update(term, to, func(f *follower) { f.needs, f.active = floor, time.Now() })
-	}
-	keepLog()
+	r.followers.update(term, to, func(f *follower) { f.needs = floor })
 	view := r.host.store.Freeze()
 	defer view.Close()
 	var rec record
@@ -118,7 +115,7 @@ func (r *replica) sendSnapshot(term uint64, to memberID) (sent position, theirTe
 		if !r.leads(term) || !r.members().has(to) {
 			return errDeposed
 		}
-		keepLog()
+		r.followers.update(term, to, func(f *follower) { f.active = time.Now() })
 		frame := wire.Marshal(c)
 		r.host.metrics.TransferBytes.WithLabelValues("sent").Add(float64(len(frame)))
 		return stream.write(frame)

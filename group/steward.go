@@ -3,6 +3,7 @@ package group
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
@@ -20,6 +21,11 @@ const (
 	stepTimeout = 5 * time.Second
 	// nearlyAll is how many entries a member may lack and count as caught up.
 	nearlyAll = 32
+	// A non-voter holds up every other change. It is given up once it has been
+	// silent for learnerSilence or has received nothing for learnerStall, and
+	// is then passed over for learnerStall.
+	learnerSilence = 3 * time.Second
+	learnerStall   = 30 * time.Second
 )
 
 // steward is the one path by which a group changes. It takes the planner's
@@ -29,12 +35,14 @@ func (t *tenure) steward() {
 	planner := r.host.planner()
 	// The planner's clock, like the detector's, stands still during a pause.
 	var clock time.Duration
+	shunned := map[string]time.Time{}
 	for looked := time.Now(); ; {
 		health := r.host.monitor.changed.Next()
 		clock, looked = clock+min(time.Since(looked), 2*beat), time.Now()
 		rec := r.applier.record()
 		view := t.view(rec)
 		t.noteShortage(view)
+		t.judgeLearners(&view, shunned)
 		wait := untilBeat()
 		if slices.Equal(rec.Members, r.members()) && !r.host.monitor.own().Stopping {
 			if step := planner.Next(view, clock); step.Action != placement.Nothing {
@@ -79,6 +87,23 @@ func (t *tenure) view(rec *record) placement.View {
 		}
 	}
 	return view
+}
+
+// judgeLearners marks a non-voter that is getting nowhere as dead, and keeps it
+// out of the spare peers for a while.
+func (t *tenure) judgeLearners(view *placement.View, shunned map[string]time.Time) {
+	maps.DeleteFunc(shunned, func(_ string, since time.Time) bool { return time.Since(since) > learnerStall })
+	view.Spare = slices.DeleteFunc(view.Spare, func(p placement.Peer) bool { return !shunned[p.ID].IsZero() })
+	for i, m := range view.Members {
+		id := memberID(m.ID)
+		switch known := t.replica.host.monitor.health(id.peer()); {
+		case m.Voter:
+		case known.Suspected && known.Silence > learnerSilence:
+			view.Members[i].Health = placement.Dead
+		case t.replica.followers.stalled(t.term, id) > learnerStall:
+			view.Members[i].Health, shunned[m.ID] = placement.Dead, time.Now()
+		}
+	}
 }
 
 func (h *Host) rate(id memberID, known health) placement.Health {

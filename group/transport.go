@@ -147,7 +147,9 @@ func (t transport) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raf
 	// A later term, which is always safe, makes it a follower that seekElection
 	// can use again.
 	if err == nil && !reply.Granted && reply.Term <= args.Term && notify.Sleep(t.ctx, electionGrace, nil) {
-		reply.Term = args.Term + 1
+		if _, winner := t.leader(); winner == "" {
+			reply.Term = args.Term + 1
+		}
 	}
 	resp.Term, resp.Granted = reply.Term, reply.Granted
 	return err
@@ -176,10 +178,16 @@ func (t transport) canvass(to memberID, req *voteRequest) (voteReply, error) {
 	}
 }
 
+// onVote keeps Raft from asking whether the candidate is a voter, which is all
+// that it uses the header's ID for. A member that missed a promotion would
+// refuse the only candidate that can win, and a live majority would be stuck.
+// The protocol needs no such check: the candidate's log is what counts.
 func (r *replica) onVote(ctx context.Context, env envelope, req *voteRequest) (voteReply, error) {
+	header := raftHeader(env.From)
+	header.ID = []byte(r.members().voters()[0].ID)
 	if req.Pre {
 		resp, err := deliver[raft.RequestPreVoteResponse](ctx, r, &raft.RequestPreVoteRequest{
-			RPCHeader: raftHeader(env.From), Term: req.Term, LastLogTerm: req.Last.Term, LastLogIndex: req.Last.Index,
+			RPCHeader: header, Term: req.Term, LastLogTerm: req.Last.Term, LastLogIndex: req.Last.Index,
 		})
 		if err != nil {
 			return voteReply{}, err
@@ -187,7 +195,7 @@ func (r *replica) onVote(ctx context.Context, env envelope, req *voteRequest) (v
 		return voteReply{Term: resp.Term, Granted: resp.Granted}, nil
 	}
 	resp, err := deliver[raft.RequestVoteResponse](ctx, r, &raft.RequestVoteRequest{
-		RPCHeader: raftHeader(env.From), Term: req.Term, LastLogTerm: req.Last.Term, LastLogIndex: req.Last.Index,
+		RPCHeader: header, Term: req.Term, LastLogTerm: req.Last.Term, LastLogIndex: req.Last.Index,
 		LeadershipTransfer: req.Urgent,
 	})
 	if err != nil {

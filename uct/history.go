@@ -138,13 +138,13 @@ func (w *writer) checkpoint(at uint64) error {
 		}
 		id := binary.BigEndian.Uint64(key[len(content.prefix):])
 		if _, changed := content.changes[id]; !changed {
-			w.b.Set(cellKey(mark, id), value)
+			w.setCell(cellKey(mark, id), value)
 		}
 		return nil
 	})
 	for id, value := range content.changes {
 		if value != nil {
-			w.b.Set(cellKey(mark, id), value)
+			w.setCell(cellKey(mark, id), value)
 		}
 	}
 	w.b.Set(mark, nil)

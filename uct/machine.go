@@ -13,6 +13,13 @@ import (
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
+// maxWritten bounds the content that one call of Apply writes. A small patch
+// can rewrite a large document, so a bound on the commands is not enough, and a
+// batch too large for the store would stop every holder at every restart.
+const maxWritten = 64 << 20
+
+var errNoRoom = state.NotApplied("the group is busy rewriting large documents")
+
 // Machine applies one group's commands at one holder. The zero Machine is
 // ready for use. It caches what it has written, so it must be dropped when a
 // batch fails to commit or the group's data is replaced.
@@ -29,6 +36,7 @@ func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duratio
 	age(b, s, elapsed)
 	var outcomes []state.Outcome
 	changed := map[keyspace.Hash]head{}
+	written := 0
 	for len(commands) > 0 {
 		var c command
 		var err error
@@ -36,8 +44,13 @@ func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duratio
 			return nil, fmt.Errorf("decode command %d: %w", len(outcomes)+1, err)
 		}
 		outcome := state.Outcome{Document: keyspace.HashOf(c.Name)}
-		if !s.Prefix.Contains(outcome.Document.Point()) {
+		switch {
+		case !s.Prefix.Contains(outcome.Document.Point()):
 			outcome.Err = state.ErrOutside
+		case written >= maxWritten:
+			outcome.Err = errNoRoom
+		}
+		if outcome.Err != nil {
 			outcomes = append(outcomes, outcome)
 			continue
 		}
@@ -50,7 +63,7 @@ func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duratio
 		if outcome.Err != nil && !isRefusal(outcome.Err) {
 			return nil, fmt.Errorf("apply a command to %q: %w", c.Name, outcome.Err)
 		}
-		if w.head != before {
+		if written += w.written; w.head != before {
 			changed[w.hash] = w.head
 		}
 		outcomes = append(outcomes, outcome)
@@ -84,6 +97,13 @@ type writer struct {
 	document
 	b          *store.Batch
 	generation uint64
+	// written counts the bytes of cells, which is the same at every holder.
+	written int
+}
+
+func (w *writer) setCell(key, value []byte) {
+	w.b.Set(key, value)
+	w.written += len(value)
 }
 
 // run applies a command at most once under its key.

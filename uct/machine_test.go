@@ -3,6 +3,7 @@ package uct
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -204,5 +205,24 @@ func BenchmarkTextUpdate(b *testing.B) {
 				h.must(keystroke(i))
 			}
 		})
+	}
+}
+
+func TestSmallPatchesToALargeDocumentCannotMakeAnUnboundedBatch(t *testing.T) {
+	h := newHolder(t)
+	const size = 8 << 20
+	varied := strings.Repeat("0123456", size/7) // so that every chunk changes when it shifts
+	h.must(typed(api.JSON, update("doc", "", `[{"op":"add","path":"","value":["`+varied+`"]}]`)))
+	prepend := update("doc", "", `[{"op":"add","path":"/0","value":1}]`)
+	applied := uint64(0)
+	for _, outcome := range h.entry(0, slices.Repeat([]api.Request{prepend}, 600)...) {
+		if retry, ok := errors.AsType[*state.RetryError](outcome.Err); outcome.Err == nil {
+			applied++
+		} else if !ok || retry.Unknown {
+			t.Fatal(outcome.Err)
+		}
+	}
+	if next := h.must(prepend).First; applied == 0 || applied > maxWritten/size+1 || next != applied+2 {
+		t.Fatalf("%d were applied, and the next got timestamp %d", applied, next)
 	}
 }

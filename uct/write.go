@@ -41,7 +41,7 @@ func (w *writer) update(c *command) error {
 		if value == nil {
 			w.b.Delete(store.Cells.Doc(w.hash, id))
 		} else {
-			w.b.Set(store.Cells.Doc(w.hash, id), value)
+			w.setCell(store.Cells.Doc(w.hash, id), value)
 		}
 	}
 	return w.checkpointIfDue(c.Data, change.Size)

@@ -111,9 +111,11 @@ func (p *Planner) Next(v View, now time.Duration) Step {
 	}
 
 	switch {
-	case learner != nil && !has(wanted, learner.ID):
+	// A transfer under way is finished even if a better peer has turned up,
+	// or steady churn could keep any from ever finishing.
+	case learner != nil && learner.Health != Live && learner.Health != Silent:
 		return Step{Remove, learner.ID}
-	case learner != nil && learner.CaughtUp:
+	case learner != nil && learner.Health == Live && learner.CaughtUp:
 		return Step{Promote, learner.ID}
 	case learner != nil:
 		return Step{}

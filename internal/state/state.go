@@ -25,7 +25,7 @@ type Documents struct {
 type Outcome struct {
 	Document keyspace.Hash
 	Response *api.Response
-	// Err is an *api.Error for a refusal, or ErrOutside.
+	// Err is an *api.Error for a refusal, or a *RetryError.
 	Err error
 }
 
