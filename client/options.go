@@ -106,3 +106,15 @@ func Limit(n int) ReadOption {
 		return nil
 	}
 }
+
+// Deleted makes [Client.List] include deleted documents. They have no Type, and
+// the timestamp at which they were deleted.
+func Deleted() ReadOption {
+	return func(r *read) error {
+		if r.Op != api.OpList {
+			return errorf(api.Invalid, "the option Deleted fits only List; remove it")
+		}
+		r.Deleted = true
+		return nil
+	}
+}

@@ -97,3 +97,12 @@ func (c *Client) Delete(ctx context.Context, name string) error {
 	_, err := c.do(ctx, &api.Request{Op: api.OpDelete, Name: name})
 	return err
 }
+
+// Seed starts a name that was never used as if it had been trimmed at through,
+// with the given content there. With no type, it is as if the document had been
+// deleted there. This moves a document in from elsewhere with its timestamps
+// intact. On a name that has been used it fails with [ErrConflict].
+func (c *Client) Seed(ctx context.Context, name string, t Type, through uint64, content []byte) error {
+	_, err := c.do(ctx, &api.Request{Op: api.OpSeed, Name: name, Type: api.Type(t), Through: through, Data: content})
+	return err
+}

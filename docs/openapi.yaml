@@ -208,6 +208,40 @@ paths:
                   trimmed: { $ref: "#/components/schemas/Timestamp" }
         default: { $ref: "#/components/responses/Problem" }
 
+  /v1/docs/{name}/seed:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    put:
+      operationId: seed
+      summary: Start a name that was never used, as if it had been trimmed
+      parameters:
+        - name: through
+          in: query
+          required: true
+          description: The timestamp to start at, from 1.
+          schema: { $ref: "#/components/schemas/Timestamp" }
+        - name: type
+          in: query
+          description: Without it, the document counts as deleted at that timestamp.
+          schema: { $ref: "#/components/schemas/Type" }
+        - $ref: "#/components/parameters/idempotencyKey"
+      requestBody:
+        description: The content at that timestamp. A log has none.
+        content:
+          "*/*":
+            schema: { type: string, format: binary }
+      responses:
+        "200":
+          description: Seeded.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [trimmed]
+                properties:
+                  trimmed: { $ref: "#/components/schemas/Timestamp" }
+        default: { $ref: "#/components/responses/Problem" }
+
   /v1/docs:
     get:
       operationId: listDocuments
@@ -221,6 +255,10 @@ paths:
           in: query
           description: The `cursor` of the previous page.
           schema: { type: string }
+        - name: deleted
+          in: query
+          description: Include deleted documents, with an empty `type`.
+          schema: { type: boolean, default: false }
         - $ref: "#/components/parameters/limit"
         - $ref: "#/components/parameters/stale"
       responses:
@@ -276,6 +314,41 @@ paths:
       responses:
         "204":
           description: The peer holds no replica, and is stopping.
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/recover:
+    get:
+      operationId: lostGroups
+      summary: List the groups that have no majority within reach
+      responses:
+        "200":
+          description: Each group, and what it could be revived from.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [groups]
+                properties:
+                  groups:
+                    type: array
+                    items:
+                      type: object
+                      required: [prefix, lost, survivors, keeper]
+                      properties:
+                        prefix: { type: string }
+                        lost: { type: array, items: { type: string } }
+                        survivors: { type: array, items: { type: string } }
+                        keeper: { type: string, description: Empty if no replica is left. }
+        default: { $ref: "#/components/responses/Problem" }
+    post:
+      operationId: recover
+      summary: Revive a group from its keeper alone, which may lose acknowledged updates
+      parameters:
+        - { name: prefix, in: query, schema: { type: string } }
+        - { name: keeper, in: query, schema: { type: string } }
+      responses:
+        "204":
+          description: Revived.
         default: { $ref: "#/components/responses/Problem" }
 
   /v1/connect:
@@ -486,7 +559,7 @@ components:
             required: [name, type, timestamp]
             properties:
               name: { $ref: "#/components/schemas/Name" }
-              type: { $ref: "#/components/schemas/Type" }
+              type: { type: string, enum: [log, text, json, ""] }
               timestamp: { $ref: "#/components/schemas/Timestamp" }
         cursor:
           description: Absent on the last page.

@@ -23,6 +23,9 @@ func (h *Host) receiveWithoutReplica(ctx context.Context, env envelope, body []b
 	if err != nil {
 		return nil, err
 	}
+	if env.Era < votes.ballot.Era {
+		return nil, h.announceEra(env, votes.ballot.Era)
+	}
 	switch env.Verb {
 	case verbAppend:
 		// A replica that is about to split gives birth to this one, and spares
@@ -63,7 +66,8 @@ func (v *voteStore) voteWithoutLog(_ context.Context, env envelope, req *voteReq
 	case req.Pre:
 		return voteReply{Term: req.Term, Granted: true}, nil
 	}
-	err := v.save(ballot{Term: req.Term, VoteTerm: req.Term, VotedFor: env.From})
+	b.Term, b.VoteTerm, b.VotedFor = req.Term, req.Term, env.From
+	err := v.save(b)
 	return voteReply{Term: req.Term, Granted: true}, err
 }
 

@@ -108,6 +108,8 @@ func (a *applier) execute(b *store.Batch, rec *record, header entryHeader, paylo
 		return a.machine.Apply(b, &rec.Documents, header.Elapsed, payload)
 	case kindSplit:
 		return nil, a.split(b, rec, payload)
+	case kindAudit:
+		return nil, a.replica.startAudit(rec, payload)
 	default:
 		return nil, fmt.Errorf("this version knows no entry of kind %d; upgrade this peer", header.Kind)
 	}

@@ -14,6 +14,8 @@ const (
 	kindCommands entryKind = 1
 	// kindSplit holds the prefix that is to be split.
 	kindSplit entryKind = 2
+	// kindAudit holds the points whose documents every holder is to sum up.
+	kindAudit entryKind = 3
 )
 
 // maxEntry bounds the payload of an entry. A larger proposal takes several, so

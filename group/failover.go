@@ -68,7 +68,7 @@ func (r *replica) probe(ctx context.Context, wg *sync.WaitGroup, list members, t
 		answers := make(chan answer, len(list))
 		asked := 0
 		for _, m := range list {
-			if m.ID == r.host.self || r.host.Suspects(m.ID.peer()) {
+			if m.ID == r.host.self || r.host.lost(m.ID) {
 				continue
 			}
 			asked++
@@ -92,7 +92,7 @@ func (r *replica) leaderless() bool {
 	if leader == r.host.self {
 		return false
 	}
-	return leader == "" || r.host.Suspects(leader.peer()) || time.Since(r.raft.LastContact()) > maxQuiet
+	return leader == "" || r.host.lost(leader) || time.Since(r.raft.LastContact()) > maxQuiet
 }
 
 // seekElection starts a campaign without waiting for Raft's timer, if a

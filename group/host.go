@@ -34,6 +34,7 @@ type Host struct {
 	metrics      *metrics.Metrics
 	replaceAfter time.Duration
 	tail         hosting.LogTail
+	auditEvery   time.Duration
 	onFault      func(error)
 	onStep       func(state.Step)
 
@@ -50,6 +51,7 @@ type Host struct {
 	watchers      watchers
 	neighbours    atomic.Pointer[neighbours]
 	freeBytes     atomic.Uint64
+	reclaim       chan keyspace.Hash
 	leaving       atomic.Bool // Leave is running
 
 	// lifecycle is held while replicas start, stop, or have their stored
@@ -64,8 +66,8 @@ func Open(cfg hosting.Config) (*Host, error) {
 	h := &Host{
 		self: newMemberID(cfg.Overlay.ID(), cfg.Life), point: dht.PointOf(cfg.Overlay.ID()),
 		store: cfg.Store, overlay: cfg.Overlay, directory: cfg.Directory, logger: cfg.Logger, metrics: cfg.Metrics,
-		replaceAfter: cfg.ReplaceAfter, tail: cfg.LogTail, onFault: cfg.OnFault, onStep: cfg.OnStep,
-		wake: make(chan struct{}, 1),
+		replaceAfter: cfg.ReplaceAfter, tail: cfg.LogTail, auditEvery: cfg.AuditEvery, onFault: cfg.OnFault, onStep: cfg.OnStep,
+		wake: make(chan struct{}, 1), reclaim: make(chan keyspace.Hash, 4096),
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.monitor = monitor{host: h, detector: failure.New(beat, time.Now), mine: alive{Life: cfg.Life}, watched: map[string]*watch{}}
@@ -92,6 +94,9 @@ func Open(cfg hosting.Config) (*Host, error) {
 		}
 	})
 	h.wg.Go(h.startNewborn)
+	h.wg.Go(h.guardStore)
+	h.wg.Go(h.scrub)
+	h.wg.Go(h.reclaimSpace)
 	return h, nil
 }
 
@@ -120,6 +125,16 @@ func (h *Host) enter() bool {
 	}
 	h.wg.Add(1)
 	return true
+}
+
+// spawn runs f on a goroutine that Close waits for, unless the host is closing.
+func (h *Host) spawn(f func()) {
+	if h.enter() {
+		go func() {
+			defer h.wg.Done()
+			f()
+		}()
+	}
 }
 
 // fail halts the host: from here on it acknowledges and serves nothing.

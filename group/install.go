@@ -68,6 +68,9 @@ func (h *Host) stageChunks(stream *frames, staging *store.Staging, prefix keyspa
 		if err != nil {
 			return err
 		}
+		if h.monitor.own().Full {
+			return errors.New("the disk is nearly full")
+		}
 		h.metrics.TransferBytes.WithLabelValues("received").Add(float64(len(frame)))
 		switch {
 		case c.Last && spaces == len(snapshotSpaces):
@@ -112,12 +115,12 @@ func (h *Host) mayInstall(rec *record) error {
 	if err != nil {
 		return err
 	}
-	if rec.Applied.Index < votes.ballot.DroppedAt {
+	if b := votes.ballot; rec.Era < b.Era || rec.Era == b.Era && rec.Applied.Index < b.DroppedAt {
 		return errors.New("the snapshot is from before this peer's removal")
 	}
 	held, err := loadRecords(h.store.View)
 	for _, other := range held {
-		if other.anchor() != rec.anchor() && other.prefix().Overlaps(rec.prefix()) {
+		if (other.anchor() != rec.anchor() || other.Era != rec.Era) && other.prefix().Overlaps(rec.prefix()) {
 			return fmt.Errorf("group %q overlaps this peer's replica of %q", rec.prefix(), other.prefix())
 		}
 	}
@@ -165,6 +168,8 @@ func (h *Host) install(staging *store.Staging, rec *record) error {
 		}
 		h.reach(state.Staged)
 		if err := staging.Commit(); err != nil {
+			// It may have taken effect and not be durable.
+			h.fail(err)
 			return err
 		}
 		h.reach(state.Installed)

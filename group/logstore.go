@@ -1,7 +1,9 @@
 package group
 
 import (
+	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 
 	"github.com/hashicorp/raft"
@@ -189,5 +191,25 @@ func (l *logStore) drop(from, to uint64) error {
 func (l *logStore) failed(err error) error {
 	err = fmt.Errorf("the group's log: %w", err)
 	l.fail(err)
+	return err
+}
+
+// raftLog is the log as Raft sees it. Raft panics when it cannot read an entry,
+// which would end a process that can rebuild its store. The fault has already
+// halted the host by then, so only the reading goroutine is ended.
+type raftLog struct {
+	*logStore
+	started <-chan struct{}
+}
+
+func (l raftLog) GetLog(index uint64, out *raft.Log) error {
+	err := l.logStore.GetLog(index, out)
+	if err != nil && !errors.Is(err, raft.ErrLogNotFound) {
+		select {
+		case <-l.started:
+			runtime.Goexit()
+		default:
+		}
+	}
 	return err
 }

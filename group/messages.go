@@ -22,6 +22,8 @@ const (
 	verbReadIndex
 	verbRemoved
 	verbSnapshot
+	verbChecksums
+	verbDiverged
 )
 
 // envelope starts every message; the body follows it. The overlay admits only
@@ -31,6 +33,7 @@ type envelope struct {
 
 	Verb     verb
 	Group    keyspace.Point
+	Era      uint64
 	From, To memberID
 }
 
@@ -38,7 +41,9 @@ type appendRequest struct {
 	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
 
 	Term, PrevIndex, PrevTerm, Commit uint64
-	Entries                           []logEntry
+	// Acked is an index that the member has acknowledged in this term.
+	Acked   uint64
+	Entries []logEntry
 }
 
 type appendReply struct {
@@ -66,7 +71,7 @@ func raftHeader(from memberID) raft.RPCHeader {
 }
 
 func (r *replica) seal(v verb, to memberID, body any, size int) []byte {
-	message := wire.Append(make([]byte, 0, 256+size), &envelope{Verb: v, Group: r.anchor, From: r.host.self, To: to})
+	message := wire.Append(make([]byte, 0, 256+size), &envelope{Verb: v, Group: r.anchor, Era: r.era, From: r.host.self, To: to})
 	return wire.Append(message, body)
 }
 
@@ -110,7 +115,14 @@ func (h *Host) receive(ctx context.Context, from string, message []byte) ([]byte
 	if r == nil {
 		return h.receiveWithoutReplica(ctx, env, body)
 	}
+	if err := r.checkEra(env); err != nil {
+		return nil, err
+	}
 	switch env.Verb {
+	case verbChecksums:
+		return serve(ctx, env, body, r.onChecksums)
+	case verbDiverged:
+		return serve(ctx, env, body, r.onDiverged)
 	case verbAppend:
 		return serve(ctx, env, body, r.onAppend)
 	case verbVote:

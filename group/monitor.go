@@ -34,6 +34,8 @@ type alive struct {
 	// Leaving asks groups to replace the peer. Stopping only asks them not to
 	// give it anything new, because it is about to exit and may be back.
 	Leaving, Stopping bool
+	// Full says that its disk is nearly full.
+	Full bool
 }
 
 // health is what is known of a watched peer. Life is empty until it is heard.
@@ -43,7 +45,9 @@ type health struct {
 }
 
 // willing reports whether the peer is live and would take a replica.
-func (h health) willing() bool { return h.Life != "" && !h.Suspected && !h.Leaving && !h.Stopping }
+func (h health) willing() bool {
+	return h.Life != "" && !h.Suspected && !h.Leaving && !h.Stopping && !h.Full
+}
 
 // monitor feeds the failure detector. It holds one stream to each peer that
 // matters to any local group, on which that peer sends alive messages. The end

@@ -114,8 +114,10 @@ func (p *proposer) run() {
 			}
 			payload = slices.Concat(payloads...)
 		}
-		now := time.Now()
-		header.Kind, header.Elapsed, previous = batch[0].kind, now.Sub(previous), now
+		if header.Kind, header.Elapsed = batch[0].kind, 0; header.Kind == kindCommands {
+			now := time.Now()
+			header.Elapsed, previous = now.Sub(previous), now
+		}
 		for _, data := range header.entries(payload) {
 			t.replica.raft.Apply(data, 0)
 		}

@@ -117,7 +117,7 @@ type readIndexRequest struct {
 
 func (r *replica) askReadIndex() (uint64, error) {
 	_, leader := r.leader()
-	if leader == "" || leader == r.host.self || r.host.Suspects(leader.peer()) {
+	if leader == "" || leader == r.host.self || r.host.lost(leader) {
 		return 0, errNoResponsible
 	}
 	ctx, cancel := context.WithTimeout(r.ctx, confirmTimeout)

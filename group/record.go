@@ -85,6 +85,9 @@ type record struct {
 	Members   members         `codec:"members"`
 	// MembersIndex is the index of the entry that set Members.
 	MembersIndex uint64 `codec:"members_index"`
+	// Era changes when the group is recovered. A replica of an earlier era is
+	// of a history that was given up.
+	Era uint64 `codec:"era"`
 	// Splits are the entries at which this Raft instance gave up a half.
 	Splits []position `codec:"splits"`
 }
@@ -101,7 +104,7 @@ func (rec *record) found(b *store.Batch) {
 
 func (rec *record) describe(term uint64, responsible memberID) state.Descriptor {
 	desc := state.Descriptor{
-		Prefix: rec.prefix(), Term: term, Epoch: rec.MembersIndex,
+		Prefix: rec.prefix(), Era: rec.Era, Term: term, Epoch: rec.MembersIndex,
 		Responsible: responsible.peer(), Replicas: rec.Settings.Replicas,
 	}
 	for _, m := range rec.Members {

@@ -14,6 +14,7 @@ type removal struct {
 	Confirmed bool
 	At        position
 	Splits    []position
+	Era       uint64
 }
 
 // watchForRemoval drops the replica once its group confirms that it is no
@@ -35,12 +36,9 @@ func (r *replica) watchForRemoval() {
 		cancel()
 		if err != nil {
 			h.directory.Doubt(r.anchor)
-		} else if reply.Confirmed && h.enter() {
+		} else if reply.Confirmed {
 			// Dropping stops the replica, which waits for this goroutine.
-			go func() {
-				defer h.wg.Done()
-				h.drop(r, reply)
-			}()
+			h.spawn(func() { h.drop(r, reply) })
 			return
 		}
 	}
@@ -56,7 +54,7 @@ func (r *replica) onRemoved(ctx context.Context, env envelope, _ *struct{}) (rem
 	rec := r.applier.record()
 	return removal{
 		Confirmed: !rec.Members.has(env.From) && !r.members().has(env.From),
-		At:        rec.Applied, Splits: rec.Splits,
+		At:        rec.Applied, Splits: rec.Splits, Era: rec.Era,
 	}, nil
 }
 
@@ -68,7 +66,7 @@ func (h *Host) drop(r *replica, confirmed removal) {
 		}
 		h.stopReplica(r.anchor)
 		// Later entries may mean that the peer has been added again since.
-		if r.log.end().after(confirmed.At) {
+		if confirmed.Era == r.era && r.log.end().after(confirmed.At) {
 			return nil
 		}
 		votes, err := openVotes(h.store, r.anchor)
@@ -76,7 +74,7 @@ func (h *Host) drop(r *replica, confirmed removal) {
 			return err
 		}
 		h.logger.Info("dropping a replica, as its group has removed this peer", zap.Stringer("prefix", r.applier.record().prefix()))
-		votes.ballot.DroppedAt = confirmed.At.Index
+		votes.ballot.DroppedAt, votes.ballot.Era = confirmed.At.Index, confirmed.Era
 		return h.store.Write(store.Synced, func(b *store.Batch) error {
 			b.Save(votes.key, &votes.ballot)
 			b.Delete(store.Replicas.Group(r.anchor))

@@ -27,6 +27,7 @@ const electionTimeout = 2 * time.Second
 type replica struct {
 	host   *Host
 	anchor keyspace.Point
+	era    uint64
 	logger *zap.Logger
 
 	ctx    context.Context
@@ -45,6 +46,8 @@ type replica struct {
 	termSince atomic.Pointer[termStart]
 	// standingFor is the term of its latest campaign.
 	standingFor atomic.Uint64
+	audit       atomic.Pointer[audit]
+	obsolete    sync.Once
 	freshness   freshness
 }
 
@@ -55,7 +58,7 @@ type termStart struct {
 
 func startReplica(h *Host, rec record) (*replica, error) {
 	r := &replica{
-		host: h, anchor: rec.anchor(),
+		host: h, anchor: rec.anchor(), era: rec.Era,
 		logger: h.logger.With(zap.String("anchor", fmt.Sprintf("%016x", uint64(rec.anchor())))),
 		inbox:  make(chan raft.RPC), started: make(chan struct{}),
 	}
@@ -77,7 +80,13 @@ func startReplica(h *Host, rec record) (*replica, error) {
 	r.termSince.Store(&termStart{term: votes.ballot.Term})
 
 	r.ctx, r.cancel = context.WithCancel(h.ctx)
-	r.raft, err = raft.NewRaft(r.raftConfig(), &r.applier, r.log, votes, snapshotStore{r}, transport{r})
+	// Raft reads these next, and would panic at a damaged one.
+	for index := rec.Applied.Index + 1; err == nil && index <= r.log.end().Index; index++ {
+		_, err = r.log.positionAt(index)
+	}
+	if err == nil {
+		r.raft, err = raft.NewRaft(r.raftConfig(), &r.applier, raftLog{r.log, r.started}, votes, snapshotStore{r}, transport{r})
+	}
 	if err != nil {
 		r.cancel()
 		return nil, err
@@ -229,6 +238,7 @@ func (r *replica) applied(header entryHeader, whole bool, index uint64, outcomes
 		r.announceCommit(t.term)
 	}
 	r.host.watchers.wake(outcomes)
+	r.host.reclaimSoon(outcomes)
 }
 
 // deliver hands a message to Raft's main loop and returns its answer.

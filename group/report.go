@@ -1,24 +1,25 @@
 package group
 
 import (
-	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
 // Report describes this peer's replicas. It needs no quorum.
 func (h *Host) Report() state.Report {
 	report := state.Report{Leaving: h.monitor.own().Leaving}
-	for _, r := range *h.replicas.Load() {
-		report.Held = append(report.Held, r.describe())
+	replicas := *h.replicas.Load()
+	for _, anchor := range slices.Sorted(maps.Keys(replicas)) {
+		r := replicas[anchor]
+		end := r.log.end()
+		report.Held, report.Ends = append(report.Held, r.describe()), append(report.Ends, [2]uint64{end.Term, end.Index})
 		if t := r.tenure.Load(); t != nil {
 			report.Led = append(report.Led, t.health())
 		}
 	}
-	slices.SortFunc(report.Held, func(a, b state.Descriptor) int { return cmp.Compare(a.Prefix.Anchor, b.Prefix.Anchor) })
 	return report
 }
 
@@ -32,7 +33,7 @@ func (t *tenure) health() api.GroupHealth {
 	commit, liveVoters := r.raft.CommitIndex(), 0
 	for _, m := range rec.Members {
 		member := api.MemberHealth{Peer: m.ID.peer(), Voter: m.Voter}
-		member.Suspected = h.rate(m.ID, h.monitor.health(member.Peer)) >= placement.Silent
+		member.Suspected = h.lost(m.ID)
 		if m.ID != h.self {
 			member.Lag = commit - min(commit, r.followers.match(t.term, m.ID))
 		}

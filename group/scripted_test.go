@@ -69,7 +69,7 @@ func newSubject(t *testing.T, rec *record) *subject {
 	var err error
 	s.Host, err = Open(hosting.Config{
 		Life: "1", Store: db, Overlay: overlay, Directory: dir, Logger: zap.NewNop(), Metrics: metrics.New(),
-		ReplaceAfter: time.Hour, LogTail: hosting.DefaultLogTail, OnFault: func(err error) { s.faults <- err },
+		ReplaceAfter: time.Hour, AuditEvery: time.Hour, LogTail: hosting.DefaultLogTail, OnFault: func(err error) { s.faults <- err },
 	})
 	must(t, err)
 	t.Cleanup(s.Close)
@@ -265,7 +265,7 @@ func TestARemovedMemberDeletesItsDataAndNeitherVotesNorTakesAnOldSnapshot(t *tes
 		left = append(left, string(key[:1]))
 		return nil
 	}))
-	if fmt.Sprint(left) != "[V]" {
+	if fmt.Sprint(left) != "[M V]" {
 		t.Errorf("the store still has keys in the spaces %v", left)
 	}
 	if _, err := s.timestamp(upperDoc); !errors.Is(err, errNotHere) || s.votes(0, other, 9) || s.installs(birth()) == nil {

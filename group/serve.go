@@ -2,6 +2,7 @@ package group
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -32,13 +33,22 @@ func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error)
 		resp, err := t.write(ctx, req)
 		return state.Answer{Response: resp}, err
 	case task.Poll:
-		return r.poll(ctx, task)
+		return h.screen(r.poll(ctx, task))
 	case !req.Stale:
 		if err := r.catchUp(ctx); err != nil {
 			return state.Answer{}, err
 		}
 	}
-	return r.read(task)
+	return h.screen(r.read(task))
+}
+
+// screen sends a read that met damage on to another holder.
+func (h *Host) screen(answer state.Answer, err error) (state.Answer, error) {
+	if errors.Is(err, store.ErrDamaged) {
+		h.store.NoteDamage(err)
+		err = state.NotApplied("the store of peer %s is damaged", h.self.peer())
+	}
+	return answer, err
 }
 
 func (r *replica) read(task state.Task) (state.Answer, error) {

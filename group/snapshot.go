@@ -79,6 +79,7 @@ func (t transport) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args 
 	return t.persist(args.Term, to, func() error {
 		sent, term, err := t.sendSnapshot(args.Term, to)
 		if err != nil {
+			t.host.store.NoteDamage(err)
 			t.logger.Debug("could not send a snapshot", zap.String("to", to.peer()), zap.Error(err))
 			return err
 		}

@@ -60,14 +60,22 @@ func (r *replica) finishSplits(splits []position) error {
 		if split.Index <= r.applier.index() || !r.log.holds(split) {
 			continue
 		}
-		for index := r.applier.index() + 1; index <= split.Index; index++ {
-			var entry raft.Log
-			if err := r.log.GetLog(index, &entry); err != nil {
-				return fmt.Errorf("read entry %d: %w", index, err)
-			}
-			if err := r.applier.apply(&entry); err != nil {
-				return fmt.Errorf("apply entry %d: %w", index, err)
-			}
+		if err := r.applyThrough(split.Index); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// applyThrough applies the log of a stopped replica up to an index.
+func (r *replica) applyThrough(last uint64) error {
+	for index := r.applier.index() + 1; index <= last; index++ {
+		var entry raft.Log
+		if err := r.log.GetLog(index, &entry); err != nil {
+			return fmt.Errorf("read entry %d: %w", index, err)
+		}
+		if err := r.applier.apply(&entry); err != nil {
+			return fmt.Errorf("apply entry %d: %w", index, err)
 		}
 	}
 	return nil

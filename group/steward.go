@@ -42,6 +42,7 @@ func (t *tenure) steward() {
 		rec := r.applier.record()
 		view := t.view(rec)
 		t.noteShortage(view)
+		t.noteCrowding(rec.Members)
 		t.judgeLearners(&view, shunned)
 		wait := untilBeat()
 		if slices.Equal(rec.Members, r.members()) && !r.host.monitor.own().Stopping {
@@ -98,12 +99,17 @@ func (t *tenure) judgeLearners(view *placement.View, shunned map[string]time.Tim
 		id := memberID(m.ID)
 		switch known := t.replica.host.monitor.health(id.peer()); {
 		case m.Voter:
-		case known.Suspected && known.Silence > learnerSilence:
+		case known.Full, known.Suspected && known.Silence > learnerSilence:
 			view.Members[i].Health = placement.Dead
 		case t.replica.followers.stalled(t.term, id) > learnerStall:
 			view.Members[i].Health, shunned[m.ID] = placement.Dead, time.Now()
 		}
 	}
+}
+
+// lost reports whether a member is suspected, or has returned as another life.
+func (h *Host) lost(id memberID) bool {
+	return h.rate(id, h.monitor.health(id.peer())) >= placement.Silent
 }
 
 func (h *Host) rate(id memberID, known health) placement.Health {

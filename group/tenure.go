@@ -30,6 +30,8 @@ type tenure struct {
 	established chan struct{}
 	// shortage says why an update could not be acknowledged now, if so.
 	shortage atomic.Pointer[error]
+	// crowded is a live member whose disk is nearly full, if there is one.
+	crowded atomic.Pointer[memberID]
 }
 
 var errDeposed = state.NotApplied("the responsible peer has changed")
@@ -53,6 +55,7 @@ func (t *tenure) begin() {
 		}
 		close(t.established)
 		t.wg.Go(t.publish)
+		t.wg.Go(t.compareHolders)
 		t.steward()
 	})
 }
@@ -84,7 +87,7 @@ func (t *tenure) write(ctx context.Context, req *api.Request) (*api.Response, er
 	if err := t.shortage.Load(); err != nil && req.Op != api.OpResolve {
 		return nil, *err
 	}
-	if err := t.replica.host.admit(req); err != nil {
+	if err := t.admit(req); err != nil {
 		return nil, err
 	}
 	t.replica.host.reach(state.Received)

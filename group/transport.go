@@ -3,12 +3,14 @@ package group
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/store"
 )
 
 const (
@@ -47,7 +49,7 @@ func (transport) TimeoutNow(raft.ServerID, raft.ServerAddress, *raft.TimeoutNowR
 func (t transport) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	<-t.started
 	to := memberID(id)
-	req := appendRequest{Term: args.Term, PrevIndex: args.PrevLogEntry, PrevTerm: args.PrevLogTerm}
+	req := appendRequest{Term: args.Term, PrevIndex: args.PrevLogEntry, PrevTerm: args.PrevLogTerm, Acked: t.followers.match(args.Term, to)}
 	var reply appendReply
 	var err error
 	if args.PrevLogEntry == 0 {
@@ -118,6 +120,12 @@ func (r *replica) persist(term uint64, to memberID, try func() error) error {
 }
 
 func (r *replica) onAppend(ctx context.Context, env envelope, req *appendRequest) (appendReply, error) {
+	// Only a later term can shorten the log, and the term is read second.
+	if end := r.log.end().Index; end < req.Acked && r.raft.CurrentTerm() <= req.Term {
+		err := fmt.Errorf("%w: its log ends at entry %d, yet it has acknowledged %d", store.ErrDamaged, end, req.Acked)
+		r.fail(err)
+		return appendReply{}, err
+	}
 	args := &raft.AppendEntriesRequest{
 		RPCHeader: raftHeader(env.From), Term: req.Term,
 		PrevLogEntry: req.PrevIndex, PrevLogTerm: req.PrevTerm, LeaderCommitIndex: req.Commit,

@@ -16,6 +16,8 @@ type ballot struct {
 	// DroppedAt is the index at which the group last confirmed that this
 	// member was removed, upon which it dropped its replica.
 	DroppedAt uint64 `codec:"dropped_at"`
+	// Era is the latest era that it knew of then.
+	Era uint64 `codec:"era"`
 }
 
 // The keys under which Raft reads and writes its stable state.

@@ -20,6 +20,7 @@ const (
 	verbPutSnapshot verb = 3
 	verbTrim        verb = 4
 	verbDelete      verb = 5
+	verbSeed        verb = 6
 )
 
 // command is a write as a group's log holds it.
@@ -31,10 +32,10 @@ type command struct {
 	Key     string
 	Call    uint64
 	Attempt uint32
-	// Data is the patches of an update, or one snapshot.
+	// Data is the patches of an update, or one snapshot or content.
 	Data [][]byte
 	// Timestamp is what an update expects, if Conditional, or the timestamp
-	// of a snapshot or a trim.
+	// of a snapshot, a trim or a seed.
 	Timestamp   uint64
 	Conditional bool
 	Type        api.Type
@@ -59,6 +60,8 @@ func Encode(req *api.Request) []byte {
 		c.Verb, c.Timestamp = verbTrim, req.Through
 	case api.OpDelete:
 		c.Verb = verbDelete
+	case api.OpSeed:
+		c.Verb, c.Data, c.Timestamp, c.Type = verbSeed, [][]byte{req.Data}, req.Through, req.Type
 	default:
 		panic(fmt.Sprintf("uct: %q is not a write", req.Op))
 	}
@@ -87,7 +90,7 @@ func (c *command) response(first, last uint64, duplicate bool) *api.Response {
 	switch c.Verb {
 	case verbPutSnapshot:
 		return &api.Response{Timestamp: c.Timestamp, Duplicate: duplicate}
-	case verbTrim:
+	case verbTrim, verbSeed:
 		return &api.Response{Trimmed: last, Duplicate: duplicate}
 	default:
 		return &api.Response{First: first, Last: last, Duplicate: duplicate}

@@ -108,7 +108,7 @@ func (w *writer) setCell(key, value []byte) {
 
 // run applies a command at most once under its key.
 func (w *writer) run(c *command) (*api.Response, error) {
-	if c.Verb < verbUpdate || c.Verb > verbDelete {
+	if c.Verb < verbUpdate || c.Verb > verbSeed {
 		return nil, fmt.Errorf("this version knows no command %d", c.Verb)
 	}
 	known, err := w.lookUp(c.Key)
@@ -150,6 +150,8 @@ func (w *writer) execute(c *command) (first, last uint64, err error) {
 	case verbTrim:
 		err = w.trim(c.Timestamp)
 		return 0, w.Trimmed, err
+	case verbSeed:
+		return 0, c.Timestamp, w.seed(c.Type, c.Timestamp, c.Data[0])
 	case verbPutSnapshot:
 		return 0, 0, w.putSnapshot(c.Timestamp, c.Data[0])
 	default:

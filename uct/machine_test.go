@@ -143,7 +143,7 @@ func TestDeleteLeavesOnlyTheCounterAndTheKeys(t *testing.T) {
 	}
 	h.must(api.Request{Op: api.OpDelete, Name: "text"})
 	h.must(api.Request{Op: api.OpDelete, Name: "log"})
-	for _, space := range []store.Space{store.Cells, store.Checkpoints, store.Patches, store.Snapshots, store.Names} {
+	for _, space := range []store.Space{store.Cells, store.Checkpoints, store.Patches, store.Snapshots} {
 		if n := h.count(space); n != 0 {
 			t.Errorf("%d keys are left in space %c", n, space)
 		}
@@ -224,5 +224,38 @@ func TestSmallPatchesToALargeDocumentCannotMakeAnUnboundedBatch(t *testing.T) {
 	}
 	if next := h.must(prepend).First; applied == 0 || applied > maxWritten/size+1 || next != applied+2 {
 		t.Fatalf("%d were applied, and the next got timestamp %d", applied, next)
+	}
+}
+
+func TestASeededDocumentIsLikeOneThatWasTrimmedOrDeleted(t *testing.T) {
+	h := newHolder(t)
+	deep := strings.Repeat("[", api.MaxDepth) + strings.Repeat("]", api.MaxDepth)
+	for name, c := range map[string]struct {
+		t       api.Type
+		content string
+	}{"log": {api.Log, ""}, "text": {api.Text, strings.Repeat("é😀", 900)}, "empty": {api.Text, ""}, "json": {api.JSON, deep}} {
+		seed := api.Request{Op: api.OpSeed, Name: name, Type: c.t, Through: 40, Data: []byte(c.content)}
+		h.must(seed)
+		h.refuses(api.Conflict, seed)
+		if resp := h.must(update(name, "", "[]")); resp.First != 41 {
+			t.Errorf("%s went on at %d", name, resp.First)
+		}
+		if got := h.must(api.Request{Op: api.OpGet, Name: name, At: new(uint64(40))}); string(got.Data) != c.content || got.Trimmed != 40 {
+			t.Errorf("%s: got %d bytes, trimmed at %d", name, len(got.Data), got.Trimmed)
+		}
+	}
+	h.refuses(api.Invalid, api.Request{Op: api.OpSeed, Name: "bad", Type: api.JSON, Through: 1, Data: []byte("{")})
+	h.refuses(api.Invalid, api.Request{Op: api.OpSeed, Name: "bad", Type: api.JSON, Through: 1})
+	h.refuses(api.Invalid, api.Request{Op: api.OpSeed, Name: "bad", Type: api.Text, Through: 1, Data: []byte{0xff}})
+
+	h.must(api.Request{Op: api.OpSeed, Name: "gone", Through: 7})
+	h.refuses(api.NotFound, api.Request{Op: api.OpGet, Name: "gone"})
+	for deleted, want := range map[bool]string{false: "[]", true: "[{gone  7}]"} {
+		if got := fmt.Sprint(h.must(api.Request{Op: api.OpList, Prefix: "g", Deleted: deleted}).Docs); got != want {
+			t.Errorf("the listing is %s, want %s", got, want)
+		}
+	}
+	if resp := h.must(update("gone", "", "x")); resp.First != 8 {
+		t.Errorf("the deleted name went on at %d", resp.First)
 	}
 }

@@ -127,14 +127,17 @@ func list(v store.View, prefix keyspace.Prefix, req *api.Request) (*api.Response
 	if string(span.Start) >= string(span.End) {
 		return resp, nil
 	}
-	err := v.Scan(span, func(key, _ []byte) error {
+	err := v.Scan(span, func(key, deleted []byte) error {
+		if len(deleted) > 0 && !req.Deleted {
+			return nil
+		}
 		name := string(key[1:])
 		hash := keyspace.HashOf(name)
 		if !prefix.Contains(hash.Point()) {
 			return nil
 		}
 		d, err := loadDocument(v, name, hash)
-		if err != nil || !d.exists() {
+		if err != nil || d.Timestamp == 0 {
 			return err
 		}
 		if n := len(resp.Docs); n == req.PageLimit() {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/doctype"
 	"github.com/ctrm-project/ctrm/internal/store"
 )
 
@@ -37,6 +38,11 @@ func (w *writer) update(c *command) error {
 		w.Timestamp++
 		w.b.Set(store.Patches.Doc(w.hash, w.Timestamp), patch)
 	}
+	w.setCells(change)
+	return w.checkpointIfDue(c.Data, change.Size)
+}
+
+func (w *writer) setCells(change doctype.Change) {
 	for id, value := range change.Cells {
 		if value == nil {
 			w.b.Delete(store.Cells.Doc(w.hash, id))
@@ -44,7 +50,33 @@ func (w *writer) update(c *command) error {
 			w.setCell(store.Cells.Doc(w.hash, id), value)
 		}
 	}
-	return w.checkpointIfDue(c.Data, change.Size)
+}
+
+// seed starts a name as if its patches up to a timestamp had been trimmed, or,
+// with no type, as if it had been deleted there.
+func (w *writer) seed(t api.Type, through uint64, content []byte) error {
+	if w.Timestamp > 0 {
+		return w.conflict("%q is at timestamp %d, and only a name that was never used can be seeded", w.name, w.Timestamp)
+	}
+	if t == "" {
+		w.Timestamp = through
+		w.markDeleted()
+		return nil
+	}
+	kind, err := kindOf(t)
+	if err != nil {
+		return err
+	}
+	change, err := kind.Load(content)
+	if err != nil {
+		return err
+	}
+	w.Type, w.Timestamp, w.Trimmed = t, through, through
+	w.b.Set(store.Names.Text(w.name), nil)
+	if w.setCells(change); t == api.Log {
+		return nil
+	}
+	return w.checkpoint(through)
 }
 
 // typeFor returns the type under which an update's patches are read.
@@ -108,10 +140,14 @@ func (w *writer) delete() error {
 	for _, space := range []store.Space{store.Cells, store.Checkpoints, store.Snapshots} {
 		w.b.DeleteSpan(store.Under(space.Doc(w.hash)))
 	}
-	w.b.Delete(store.Names.Text(w.name))
+	w.markDeleted()
+	return nil
+}
+
+func (w *writer) markDeleted() {
+	w.b.Set(store.Names.Text(w.name), []byte{1})
 	w.head = head{
 		Timestamp: w.Timestamp, Trimmed: w.Timestamp, Base: w.Timestamp,
 		KeysUntil: w.KeysUntil, HasResolved: w.HasResolved,
 	}
-	return nil
 }

@@ -40,6 +40,9 @@ const (
 	OpTrim Op = "trim"
 	// OpDelete: Name → nothing.
 	OpDelete Op = "delete"
+	// OpSeed starts a name that was never used as if trimmed at Through:
+	// Name, Type (empty for a deleted document), Through, Data (the content) → Trimmed.
+	OpSeed Op = "seed"
 	// OpGet: Name, At, Stale → Type, Timestamp, Trimmed, Data (the content).
 	OpGet Op = "get"
 	// OpPatches: Name, After, Limit, Stale → Type, Timestamp, Trimmed, First, Patches.
@@ -48,7 +51,7 @@ const (
 	OpGetSnapshot Op = "get_snapshot"
 	// OpWatch: Name, After, Seen → pages as for OpPatches, with Seen.
 	OpWatch Op = "watch"
-	// OpList: Prefix, Cursor, Limit, Stale → Docs, Cursor.
+	// OpList: Prefix, Cursor, Limit, Stale, Deleted → Docs, Cursor.
 	OpList Op = "list"
 	// OpLocate: Name → Group.
 	OpLocate Op = "locate"
@@ -59,12 +62,16 @@ const (
 	// OpLeave: nothing → nothing. It takes as long as the hand-over does, and
 	// the peer stops after it.
 	OpLeave Op = "leave"
+	// OpLostGroups: nothing → Recoveries.
+	OpLostGroups Op = "lost_groups"
+	// OpRecover: Prefix, Keeper, as OpLostGroups gave them → nothing.
+	OpRecover Op = "recover"
 )
 
 // Writes reports whether the operation goes through a group's log.
 func (o Op) Writes() bool {
 	switch o {
-	case OpUpdate, OpResolve, OpPutSnapshot, OpTrim, OpDelete:
+	case OpUpdate, OpResolve, OpPutSnapshot, OpTrim, OpDelete, OpSeed:
 		return true
 	default:
 		return false
@@ -118,6 +125,9 @@ type Request struct {
 	Data   []byte `codec:"data,omitempty"`
 	Prefix string `codec:"prefix,omitempty"`
 	Cursor string `codec:"cursor,omitempty"`
+	// Deleted makes a listing include deleted documents, with no Type.
+	Deleted bool   `codec:"deleted,omitempty"`
+	Keeper  string `codec:"keeper,omitempty"`
 
 	// WaitMillis shortens the time for which the peer waits out a failover.
 	// 0 and anything above FailoverWait mean FailoverWait.
@@ -145,9 +155,10 @@ type Response struct {
 	Docs   []Doc  `codec:"docs,omitempty"`
 	Cursor string `codec:"cursor,omitempty"`
 
-	Group   *Group   `codec:"group,omitempty"`
-	Status  *Status  `codec:"status,omitempty"`
-	Cluster *Cluster `codec:"cluster,omitempty"`
+	Group      *Group     `codec:"group,omitempty"`
+	Status     *Status    `codec:"status,omitempty"`
+	Cluster    *Cluster   `codec:"cluster,omitempty"`
+	Recoveries []Recovery `codec:"recoveries,omitempty"`
 }
 
 // Doc is one row of a listing.

@@ -69,3 +69,15 @@ type MemberHealth struct {
 	// Lag is the number of committed entries that it is not known to have.
 	Lag uint64 `codec:"lag" json:"lag"`
 }
+
+// Recovery describes a group that has lost its majority, and what it could be
+// revived from.
+type Recovery struct {
+	Prefix string `codec:"prefix" json:"prefix"`
+	// Lost are the voters that are out of reach or have no replica.
+	Lost []string `codec:"lost" json:"lost"`
+	// Survivors hold a replica. Keeper is the most up to date of them, or
+	// empty if there is none.
+	Survivors []string `codec:"survivors" json:"survivors"`
+	Keeper    string   `codec:"keeper" json:"keeper"`
+}

@@ -18,6 +18,9 @@ const (
 	MaxDepth   = 200
 )
 
+// maxSeed keeps timestamps exact in JSON, and far from overflowing.
+const maxSeed = 1 << 52
+
 // Bounds on a page of patches or of a listing. A page of patches ends with the
 // patch that takes it to PageBytes.
 const (
@@ -61,13 +64,13 @@ func checkText(what, s string, limit int) error {
 // Check refuses a request that no state of the cluster could make valid.
 func (r *Request) Check() error {
 	switch r.Op {
-	case OpStatus, OpCluster, OpLeave:
+	case OpStatus, OpCluster, OpLeave, OpLostGroups, OpRecover:
 		return nil
 	case OpList:
 		if err := checkText("prefix", r.Prefix, MaxName); err != nil {
 			return err
 		}
-	case OpUpdate, OpResolve, OpPutSnapshot, OpTrim, OpDelete, OpGet, OpPatches, OpGetSnapshot, OpWatch, OpLocate:
+	case OpUpdate, OpResolve, OpPutSnapshot, OpTrim, OpDelete, OpSeed, OpGet, OpPatches, OpGetSnapshot, OpWatch, OpLocate:
 		if err := CheckName(r.Name); err != nil {
 			return err
 		}
@@ -80,25 +83,26 @@ func (r *Request) Check() error {
 	switch {
 	case r.Limit < 0:
 		return Errorf(Invalid, "limit is %d; give a positive number", r.Limit)
+	case r.Type != "" && r.Type != Log && r.Type != Text && r.Type != JSON:
+		return Errorf(Invalid, "there is no document type %q; use log, text or json", r.Type)
+	case r.Op == OpSeed && (r.Through == 0 || r.Through > maxSeed):
+		return Errorf(Invalid, "a seed needs \"through\", from 1 to %d; a document that starts at 0 needs no seed", uint64(maxSeed))
+	case r.Op == OpSeed && r.Type == "" && len(r.Data) > 0:
+		return Errorf(Invalid, "content needs a type; give text or json")
 	case r.Op == OpUpdate:
 		return r.checkUpdate()
 	case r.Op == OpResolve && r.Key == "":
 		return Errorf(Invalid, "resolve needs the key of the update")
 	case r.Op == OpPutSnapshot && r.At == nil:
 		return Errorf(Invalid, "a snapshot needs \"at\", the timestamp of the last patch that it covers")
-	case r.Op == OpPutSnapshot && len(r.Data) > MaxContent:
-		return Errorf(TooLarge, "the snapshot has %d bytes and the limit is %d; split the document", len(r.Data), MaxContent)
+	case len(r.Data) > MaxContent:
+		return Errorf(TooLarge, "the snapshot or content has %d bytes and the limit is %d; split the document", len(r.Data), MaxContent)
 	default:
 		return nil
 	}
 }
 
 func (r *Request) checkUpdate() error {
-	switch r.Type {
-	case "", Log, Text, JSON:
-	default:
-		return Errorf(Invalid, "there is no document type %q; use log, text or json", r.Type)
-	}
 	if len(r.Patches) == 0 {
 		return Errorf(Invalid, "the update holds no patch; send at least one")
 	}

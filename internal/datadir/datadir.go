@@ -3,8 +3,8 @@
 //
 //	FORMAT       the format version, as decimal text
 //	LOCK         held by the process that uses the directory
-//	peer.key     the peer's identity
-//	cluster.key  the cluster's secret
+//	peer.state   the peer's identity and addresses, with a copy
+//	cluster.key  the cluster's secret, for operators to hand on
 //	store/       the database
 package datadir
 
@@ -32,7 +32,6 @@ const Format = 1
 const (
 	formatFile     = "FORMAT"
 	lockFile       = "LOCK"
-	peerKeyFile    = "peer.key"
 	clusterKeyFile = "cluster.key"
 	partialSuffix  = ".partial"
 )
@@ -77,7 +76,7 @@ func checkFormat(path, text string) error {
 	version, err := strconv.Atoi(strings.TrimSpace(text))
 	switch {
 	case err != nil || version < 1:
-		return fmt.Errorf("%s does not hold a format version; the data directory is damaged", filepath.Join(path, formatFile))
+		return fmt.Errorf("%s does not hold a format version; write the right one into it, or start the peer with an empty directory and --join", filepath.Join(path, formatFile))
 	case version > Format:
 		return fmt.Errorf("%s has format version %d, and this program reads up to %d; run a newer version of CTRM on it", path, version, Format)
 	default:
@@ -122,21 +121,31 @@ func (d *Dir) Close() error { return d.lock.Close() }
 // Store returns the path of the database.
 func (d *Dir) Store() string { return filepath.Join(d.Path, "store") }
 
-// PeerKey returns the peer's identity, which is made at the first call.
-func (d *Dir) PeerKey() (identity.Secret, error) {
-	key, err := ReadKey(filepath.Join(d.Path, peerKeyFile))
-	if errors.Is(err, fs.ErrNotExist) {
-		key = identity.NewSecret()
-		err = d.write(peerKeyFile, key.Encode())
-	}
-	return key, err
+// HasStore reports whether the database has been created.
+func (d *Dir) HasStore() bool {
+	_, err := os.Stat(d.Store())
+	return err == nil
 }
 
 // ClusterKeyPath returns the place of the cluster's secret in a directory.
 func ClusterKeyPath(dir string) string { return filepath.Join(dir, clusterKeyFile) }
 
-// SaveClusterKey stores the cluster's secret.
-func (d *Dir) SaveClusterKey(key identity.Secret) error { return d.write(clusterKeyFile, key.Encode()) }
+// SaveClusterKey makes the key file hold the secret. One that holds anything
+// else is kept under another name.
+func (d *Dir) SaveClusterKey(key identity.Secret) error {
+	path := ClusterKeyPath(d.Path)
+	found, err := ReadKey(path)
+	if err == nil && found == key {
+		_ = os.Chmod(path, 0o600) // it may be mounted read-only
+		return nil
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		if err := os.Rename(path, path+".other"); err != nil {
+			return err
+		}
+	}
+	return d.write(clusterKeyFile, key.Encode())
+}
 
 // ReadKey reads a key file, however an editor has saved it.
 func ReadKey(path string) (identity.Secret, error) {

@@ -133,9 +133,9 @@ func (d *Directory) Learn(desc state.Descriptor) {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if old := d.known[desc.Prefix]; old != nil {
+	if old := d.known[desc.Prefix]; old != nil && desc.Era <= old.Era {
 		newLeader := desc.Responsible != "" && (desc.Term > old.Term || old.Responsible == "")
-		if !newLeader && desc.Epoch <= old.Epoch {
+		if desc.Era < old.Era || !newLeader && desc.Epoch <= old.Epoch {
 			return
 		}
 		if !newLeader {

@@ -35,6 +35,10 @@ type Type interface {
 	// into calls, so a history that was accepted can be replayed in one.
 	Apply(cells Reader, patches [][]byte) (Change, error)
 
+	// Load returns the cells of a new document that has the given content, or
+	// refuses it with an *api.Error.
+	Load(content []byte) (Change, error)
+
 	// Content returns the document's content, or nil if the type has none.
 	Content(cells Reader) ([]byte, error)
 }

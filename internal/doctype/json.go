@@ -54,6 +54,17 @@ func (t jsonType) Apply(cells Reader, patches [][]byte) (Change, error) {
 	return Change{Cells: t.diff(before, after), Size: len(after)}, nil
 }
 
+func (t jsonType) Load(content []byte) (Change, error) {
+	text, refusal := normalize(content)
+	if refusal != nil {
+		return Change{}, within(refusal, "the content")
+	}
+	if len(text) > api.MaxContent {
+		return Change{}, contentTooLarge(len(text))
+	}
+	return Change{Cells: t.diff(nil, text), Size: len(text)}, nil
+}
+
 func (t jsonType) Content(cells Reader) ([]byte, error) {
 	content, err := t.read(cells)
 	if err != nil {

@@ -50,6 +50,25 @@ func (t textType) Apply(cells Reader, patches [][]byte) (Change, error) {
 	return Change{Cells: r.changed, Size: r.root.size}, nil
 }
 
+func (t textType) Load(content []byte) (Change, error) {
+	if !utf8.Valid(content) {
+		return Change{}, api.Errorf(api.Invalid, "the content is not UTF-8; encode it as UTF-8")
+	}
+	r, err := t.open(noCells{})
+	if err == nil {
+		err = r.splice(splice{inserted: content})
+	}
+	if err != nil {
+		return Change{}, err
+	}
+	r.flush(&r.root)
+	return Change{Cells: r.changed, Size: r.root.size}, nil
+}
+
+type noCells struct{}
+
+func (noCells) Cell(uint64) ([]byte, error) { return nil, nil }
+
 func (t textType) Content(cells Reader) ([]byte, error) {
 	r, err := t.open(cells)
 	if err != nil {

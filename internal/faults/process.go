@@ -55,7 +55,7 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 
 	var links Links
 	var crashAt atomic.Value
-	cfg.Hooks = peer.Hooks{LogTail: shortTail, WrapLink: links.Wrap, OnStep: func(step state.Step) {
+	cfg.Hooks = peer.Hooks{LogTail: shortTail, AuditEvery: 2 * time.Second, WrapLink: links.Wrap, OnStep: func(step state.Step) {
 		if crashAt.Load() == step {
 			crash(step)
 		}

@@ -40,6 +40,8 @@ type Config struct {
 	// and how long any other move must have been due.
 	ReplaceAfter time.Duration
 	LogTail      LogTail
+	// AuditEvery is the pause between two comparisons of all of a group's holders.
+	AuditEvery time.Duration
 	// OnFault is told why the host has halted. It must not block.
 	OnFault func(error)
 	// OnStep is called at named steps, so that a test can stop the peer there.

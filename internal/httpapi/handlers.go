@@ -52,6 +52,17 @@ func putSnapshot(x *exchange) (err error) {
 	return x.call(replySnapshotStored)
 }
 
+func putSeed(x *exchange) (err error) {
+	if x.req.Data, err = x.readBody(api.MaxContent, "content", "split the document"); err != nil {
+		return err
+	}
+	return x.call(replyTrimmed)
+}
+
+func replyRecoveries(x *exchange, res *api.Response) error {
+	return x.sendJSON(map[string][]api.Recovery{"groups": orEmpty(res.Recoveries)})
+}
+
 func replyUpdate(x *exchange, res *api.Response) error {
 	return x.sendJSON(struct {
 		First     uint64 `json:"first"`

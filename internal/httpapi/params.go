@@ -79,10 +79,11 @@ func setParam(req *api.Request, param, value string) (err error) {
 			err = api.Errorf(api.Invalid, "type is %.100q; use log, text or json", value)
 		}
 	case "stale":
-		req.Stale = value == "true"
-		if !req.Stale && value != "false" {
-			err = api.Errorf(api.Invalid, "stale is %.100q; use true or false", value)
-		}
+		req.Stale, err = parseBool(param, value)
+	case "deleted":
+		req.Deleted, err = parseBool(param, value)
+	case "keeper":
+		req.Keeper = value
 	case "limit":
 		n, err := strconv.ParseUint(value, 10, 64)
 		if err != nil || n == 0 {
@@ -105,6 +106,13 @@ func setParam(req *api.Request, param, value string) (err error) {
 		req.Cursor = value
 	}
 	return err
+}
+
+func parseBool(what, value string) (bool, error) {
+	if value != "true" && value != "false" {
+		return false, api.Errorf(api.Invalid, "%s is %.100q; use true or false", what, value)
+	}
+	return value == "true", nil
 }
 
 func parseTimestamp(what, value string) (uint64, error) {

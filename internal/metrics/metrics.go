@@ -28,6 +28,8 @@ type Metrics struct {
 	Suspicion     *prometheus.GaugeVec
 	Suspicions    prometheus.Counter
 	Behind        prometheus.Counter
+	Audits        *prometheus.CounterVec
+	Rebuilds      prometheus.Counter
 
 	registry *prometheus.Registry
 }
@@ -57,12 +59,16 @@ func New() *Metrics {
 			Name: "ctrm_suspicion_level", Help: "The failure detector's level for each watched peer; from 8 it is suspected.",
 		}, []string{"peer"}),
 		Behind:     counters("ctrm_up_to_date_failures_total", "Periodic checks at which a replica here could not show that it was up to date.").WithLabelValues(),
+		Audits:     counters("ctrm_audits_total", "Comparisons of holders' checksums that this peer led.", "result"),
+		Rebuilds:   counters("ctrm_rebuilds_total", "Times that this peer set a damaged store aside and began anew.").WithLabelValues(),
 		Suspicions: counters("ctrm_suspicions_total", "Times that this peer began to suspect another.").WithLabelValues(),
 	}
 	for _, direction := range []string{"sent", "received"} {
 		m.Transfers.WithLabelValues(direction)
 		m.TransferBytes.WithLabelValues(direction)
 	}
+	m.Audits.WithLabelValues("equal")
+	m.Audits.WithLabelValues("different")
 	return m
 }
 

@@ -2,11 +2,11 @@ package peer
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
@@ -23,65 +23,81 @@ import (
 // a group must fit among them with peers to spare.
 const MaxReplicas = 15
 
-var (
-	selfKey  = store.Local.Text("self")
-	peersKey = store.Local.Text("peers")
-)
-
-// self is what a peer remembers of itself. It is first stored when the peer
-// creates or joins a cluster; until then the directory counts as empty.
-type self struct {
-	Cluster string `codec:"cluster"`
-	// Life is made with the store, so a store that is lost is never mistaken
-	// for the member that it was.
-	Life      string `codec:"life"`
-	Listen    string `codec:"listen"`
-	Advertise string `codec:"advertise"`
-	HTTP      string `codec:"http"`
-}
-
-// home is an open data directory.
+// home is an open data directory, and the peer's state in it.
 type home struct {
-	dir     *datadir.Dir
-	store   *store.Store
-	peerKey identity.Secret
-	self    self
-	// known is the addresses of other peers at the last run.
-	known []string
+	*datadir.Dir
+	identity identity.Identity
+
+	mu    sync.Mutex
+	state datadir.State
+	// joined says that the state has been saved.
+	joined bool
 }
 
-func openHome(path string, storeFS vfs.FS, logger *zap.Logger) (*home, error) {
-	dir, err := datadir.Open(path)
+func (h *home) cluster() string { return identity.ClusterID(h.identity.Cluster) }
+
+// update changes the state, and saves it if the peer is in a cluster.
+func (h *home) update(change func(*datadir.State)) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if change(&h.state); !h.joined {
+		return nil
+	}
+	return h.SaveState(&h.state)
+}
+
+// settle records that the peer is in its cluster.
+func (h *home) settle() error {
+	if err := h.SaveClusterKey(h.identity.Cluster); err != nil {
+		return err
+	}
+	return h.update(func(s *datadir.State) {
+		s.PeerKey, s.ClusterKey, h.joined = h.identity.Peer, h.identity.Cluster, true
+	})
+}
+
+// openHome opens a peer's directory. What can be refused without touching the
+// directory is refused first.
+func openHome(cfg Config) (*home, error) {
+	noCluster := fmt.Errorf("%w: create one with \"ctrm init --data %s\", or join one with --join URL --key-file FILE", ErrNoCluster, cfg.Dir)
+	exists, err := datadir.Inspect(cfg.Dir)
 	if err != nil {
 		return nil, err
 	}
-	h := &home{dir: dir, self: self{Life: rand.Text()[:12]}}
-	if h.peerKey, err = dir.PeerKey(); err == nil {
-		h.store, err = store.Open(cmp.Or(storeFS, vfs.Default), dir.Store(), logger)
+	if !exists && len(cfg.Join) == 0 {
+		return nil, noCluster
+	}
+	key, keyErr := datadir.ReadKey(cmp.Or(cfg.KeyFile, datadir.ClusterKeyPath(cfg.Dir)))
+	if cfg.KeyFile == "" && errors.Is(keyErr, fs.ErrNotExist) {
+		keyErr = fmt.Errorf("%s has no cluster key; pass --key-file with the cluster.key of any peer of the cluster", cfg.Dir)
+	}
+	if !exists && keyErr != nil {
+		return nil, keyErr
+	}
+	dir, err := datadir.Open(cfg.Dir)
+	if err != nil {
+		return nil, err
+	}
+	h := &home{Dir: dir, identity: identity.Identity{Peer: identity.NewSecret(), Cluster: key}}
+	saved, err := dir.LoadState()
+	switch {
+	case err != nil:
+	case saved == nil && dir.HasStore():
+		err = fmt.Errorf("%s has a store but no peer.state, so its creation was cut short or files were lost; use an empty directory", cfg.Dir)
+	case saved == nil && len(cfg.Join) == 0:
+		err = noCluster
+	case saved == nil, cfg.KeyFile != "" && keyErr != nil:
+		err = keyErr
+	case cfg.KeyFile != "" && key != saved.ClusterKey:
+		err = fmt.Errorf("%s belongs to cluster %s, but the key is that of cluster %s; use the right key, or an empty directory",
+			cfg.Dir, identity.ClusterID(saved.ClusterKey), identity.ClusterID(key))
+	default:
+		h.state, h.joined, h.identity = *saved, true, identity.Identity{Peer: saved.PeerKey, Cluster: saved.ClusterKey}
 	}
 	if err != nil {
 		return nil, errors.Join(err, dir.Close())
 	}
-	if _, err = h.store.Load(selfKey, &h.self); err == nil {
-		_, err = h.store.Load(peersKey, &h.known)
-	}
-	if err != nil {
-		return nil, errors.Join(err, h.close())
-	}
 	return h, nil
-}
-
-func (h *home) close() error { return errors.Join(h.store.Close(), h.dir.Close()) }
-
-func (h *home) joined() bool { return h.self.Cluster != "" }
-
-// readClusterKey reads the secret from keyFile, or else from the directory.
-func readClusterKey(dir, keyFile string) (identity.Secret, error) {
-	key, err := datadir.ReadKey(cmp.Or(keyFile, datadir.ClusterKeyPath(dir)))
-	if keyFile == "" && errors.Is(err, fs.ErrNotExist) {
-		err = fmt.Errorf("%s has no cluster key; pass --key-file with the cluster.key of any peer of the cluster", dir)
-	}
-	return key, err
 }
 
 // Init creates a cluster in an empty directory, and returns its ID. storeFS is
@@ -101,26 +117,29 @@ func Init(path string, settings state.Settings, storeFS vfs.FS) (cluster string,
 	if _, err := os.Stat(datadir.ClusterKeyPath(path)); err == nil {
 		return "", taken
 	}
-	h, err := openHome(path, storeFS, zap.NewNop())
+	dir, err := datadir.Open(path)
 	if err != nil {
 		return "", err
 	}
-	defer func() { err = errors.Join(err, h.close()) }()
-	if h.joined() {
+	defer func() { err = errors.Join(err, dir.Close()) }()
+	if saved, err := dir.LoadState(); saved != nil || err != nil || dir.HasStore() {
 		return "", taken
 	}
-	key := identity.NewSecret()
-	id, err := dht.IDOf(identity.Identity{Peer: h.peerKey})
-	if err == nil {
-		err = h.dir.SaveClusterKey(key)
-	}
+	h := &home{Dir: dir, identity: identity.Identity{Peer: identity.NewSecret(), Cluster: identity.NewSecret()}}
+	id, err := dht.IDOf(h.identity)
 	if err != nil {
 		return "", err
 	}
-	h.self.Cluster = identity.ClusterID(key)
-	return h.self.Cluster, h.store.Write(store.Synced, func(b *store.Batch) error {
-		b.Save(selfKey, &h.self)
-		group.Create(b, id, h.self.Life, settings)
+	db, life, err := openStore(cmp.Or(storeFS, vfs.Default), dir.Store(), id, zap.NewNop())
+	if err != nil {
+		return "", err
+	}
+	err = db.Write(store.Synced, func(b *store.Batch) error {
+		group.Create(b, id, life, settings)
 		return nil
 	})
+	if err = errors.Join(err, db.Close()); err != nil {
+		return "", err
+	}
+	return h.cluster(), h.settle()
 }

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -9,6 +10,9 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/client"
+	"github.com/ctrm-project/ctrm/internal/httpapi"
 )
 
 // listenHTTP binds the clients' address. Anyone who can reach it can read and
@@ -26,6 +30,53 @@ func listenHTTP(address string, insecure bool) (net.Listener, error) {
 		return nil, fmt.Errorf("cannot serve HTTP on %s: %w; choose another address with --http", address, err)
 	}
 	return listener, nil
+}
+
+// listenForClients returns nil if the peer serves no HTTP. It runs before
+// anything else uses the peer's state.
+func (p *Peer) listenForClients(cfg Config) (net.Listener, error) {
+	if cfg.DisableHTTP {
+		return nil, nil
+	}
+	listener, err := listenHTTP(cmp.Or(cfg.HTTP, p.home.state.HTTP, defaultHTTP), cfg.Insecure)
+	if err != nil {
+		return nil, err
+	}
+	p.onStop(func() { _ = listener.Close() })
+	p.home.state.HTTP = listener.Addr().String()
+	p.url = "http://" + p.home.state.HTTP
+	return listener, nil
+}
+
+// serveClients serves HTTP on the listener, if any, and to the peer's own client.
+func (p *Peer) serveClients(cfg Config, listener net.Listener) (err error) {
+	handler := httpapi.New(httpapi.Config{
+		Service: p, Metrics: p.metrics.Handler(), AnyHost: cfg.Insecure, AllowOrigins: cfg.AllowOrigins, Logger: p.logger,
+	})
+	pipe := newPipeListener()
+	servers := []*http.Server{p.serveHTTP(handler, pipe)}
+	if listener != nil {
+		servers = append(servers, p.serveHTTP(handler, listener))
+	}
+	p.onStop(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), stopGrace)
+		defer cancel()
+		var stopping sync.WaitGroup
+		stopping.Go(handler.Close)
+		for _, server := range servers {
+			stopping.Go(func() {
+				_ = server.Shutdown(ctx) // what outlasts the grace is cut off
+				_ = server.Close()
+			})
+		}
+		stopping.Wait()
+	})
+	p.client, err = client.New([]string{"http://localhost"},
+		client.WithHTTPClient(&http.Client{Transport: &http.Transport{DialContext: pipe.dial, DisableKeepAlives: true}}))
+	if err == nil {
+		p.undo = append(p.undo, p.client.Close)
+	}
+	return err
 }
 
 func (p *Peer) serveHTTP(handler http.Handler, listener net.Listener) *http.Server {

@@ -8,8 +8,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"net/http"
 	"sync"
 	"time"
 
@@ -23,12 +21,9 @@ import (
 	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
-	"github.com/ctrm-project/ctrm/internal/httpapi"
-	"github.com/ctrm-project/ctrm/internal/identity"
 	"github.com/ctrm-project/ctrm/internal/metrics"
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/route"
-	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/survey"
 )
 
@@ -36,37 +31,13 @@ const (
 	defaultListen       = "127.0.0.1:7500"
 	defaultHTTP         = "127.0.0.1:7400"
 	defaultReplaceAfter = 30 * time.Second
+	defaultAuditEvery   = 10 * time.Minute
 	// stopGrace bounds each of the hand-over and the requests under way.
 	stopGrace = 3 * time.Second
 )
 
 // ErrNoCluster says that a directory belongs to no cluster and none was named.
 var ErrNoCluster = errors.New("the data directory belongs to no cluster")
-
-// Config is ctrm.Config, which documents the fields, and Hooks.
-type Config struct {
-	Dir          string
-	Listen, HTTP string
-	Advertise    string
-	DisableHTTP  bool
-	Join         []string
-	KeyFile      string
-	Insecure     bool
-	AllowOrigins []string
-	ReplaceAfter time.Duration
-	Logger       *zap.Logger
-	Hooks
-}
-
-// Hooks let tests reach inside a peer. The zero value is an ordinary peer.
-type Hooks struct {
-	// FS holds the store.
-	FS      vfs.FS
-	LogTail hosting.LogTail
-	OnStep  func(state.Step)
-	// WrapLink stands between the overlay and each connection to a peer.
-	WrapLink func(peer string, conn net.Conn) net.Conn
-}
 
 // Peer is a running peer.
 type Peer struct {
@@ -75,7 +46,7 @@ type Peer struct {
 	home      *home
 	overlay   *dht.Overlay
 	directory *directory.Directory
-	host      *group.Host
+	holder    *holder
 	router    *route.Router
 	surveyor  *survey.Surveyor
 	client    *client.Client
@@ -109,158 +80,106 @@ func Start(ctx context.Context, cfg Config) (*Peer, error) {
 	return p, nil
 }
 
-func (p *Peer) start(ctx context.Context, cfg Config) error {
-	key, err := p.openHome(cfg)
+func (p *Peer) start(ctx context.Context, cfg Config) (err error) {
+	if err := cfg.check(); err != nil {
+		return err
+	}
+	if p.home, err = openHome(cfg); err != nil {
+		return err
+	}
+	p.undo = append(p.undo, p.home.Close)
+	listener, err := p.listenForClients(cfg)
 	if err != nil {
 		return err
 	}
-	me := &p.home.self
-	var listener net.Listener
-	if !cfg.DisableHTTP {
-		if listener, err = listenHTTP(cmp.Or(cfg.HTTP, me.HTTP, defaultHTTP), cfg.Insecure); err != nil {
-			return err
-		}
-		p.onStop(func() { _ = listener.Close() })
-		me.HTTP = listener.Addr().String()
-		p.url = "http://" + me.HTTP
-	}
-	if err := p.joinOverlay(ctx, cfg, key); err != nil {
+	if err := p.joinOverlay(ctx, cfg); err != nil {
 		return err
 	}
-
 	p.directory = directory.New(p.overlay)
 	p.onStop(p.directory.Close)
-	p.host, err = group.Open(hosting.Config{
-		Life: me.Life, Store: p.home.store, Overlay: p.overlay, Directory: p.directory,
-		Logger: p.logger, Metrics: p.metrics, OnFault: p.halt, OnStep: cfg.OnStep,
-		ReplaceAfter: cmp.Or(cfg.ReplaceAfter, defaultReplaceAfter), LogTail: cmp.Or(cfg.LogTail, hosting.DefaultLogTail),
-	})
-	if err != nil {
+
+	p.holder = &holder{
+		fs: cmp.Or(cfg.FS, vfs.Default), path: p.home.Store(), alone: p.alone,
+		cfg: hosting.Config{
+			Overlay: p.overlay, Directory: p.directory, Logger: p.logger, Metrics: p.metrics, OnStep: cfg.OnStep,
+			ReplaceAfter: cmp.Or(cfg.ReplaceAfter, defaultReplaceAfter),
+			LogTail:      cmp.Or(cfg.LogTail, hosting.DefaultLogTail),
+			AuditEvery:   cmp.Or(cfg.AuditEvery, defaultAuditEvery),
+		},
+	}
+	if err := p.holder.open(); err != nil {
 		return err
 	}
-	p.router = route.New(p.ID(), p.overlay, p.host, p.directory)
+	p.router = route.New(p.ID(), p.overlay, p.holder, p.directory)
+	p.surveyor = survey.New(p.overlay, p.directory, api.PeerHealth{URL: p.url, Version: Version()}, p.holder)
 	p.onStop(p.router.Close)
-	p.onStop(p.host.Close)
-	p.surveyor = survey.New(p.overlay, p.directory, api.PeerHealth{URL: p.url, Version: Version()}, p.host.Report)
 	p.onStop(p.surveyor.Close)
-	p.metrics.Observe(p.overlay, p.host.Report)
+	supervised := make(chan struct{})
+	go func() {
+		defer close(supervised)
+		if err := p.holder.supervise(p.ctx); err != nil {
+			p.halt(err)
+		}
+	}()
+	p.undo = append(p.undo, func() error {
+		<-supervised
+		return p.holder.close()
+	})
+	p.metrics.Observe(p.overlay, p.holder.Report)
 
 	if err := p.serveClients(cfg, listener); err != nil {
 		return err
 	}
-	p.logger.Info("the peer is running", zap.String("peer", p.ID()), zap.String("cluster", me.Cluster), zap.String("url", p.url))
+	p.logger.Info("the peer is running", zap.String("peer", p.ID()), zap.String("cluster", p.home.cluster()), zap.String("url", p.url))
 	return nil
 }
 
-// openHome opens the data directory and returns the cluster's secret. What can
-// be refused without touching the directory is refused first.
-func (p *Peer) openHome(cfg Config) (key identity.Secret, err error) {
-	if cfg.ReplaceAfter < 0 {
-		return key, fmt.Errorf("replace-after is %v; give a positive time", cfg.ReplaceAfter)
-	}
-	noCluster := fmt.Errorf("%w: create one with \"ctrm init --data %s\", or join one with --join URL --key-file FILE", ErrNoCluster, cfg.Dir)
-	exists, err := datadir.Inspect(cfg.Dir)
-	if err = cmp.Or(err, checkJoin(cfg.Join)); err != nil {
-		return key, err
-	}
-	if !exists && len(cfg.Join) == 0 {
-		return key, noCluster
-	}
-	key, keyErr := readClusterKey(cfg.Dir, cfg.KeyFile)
-	if !exists && keyErr != nil {
-		return key, keyErr
-	}
-	if p.home, err = openHome(cfg.Dir, cfg.FS, p.logger); err != nil {
-		return key, err
-	}
-	p.undo = append(p.undo, p.home.close)
-	switch cluster := identity.ClusterID(key); {
-	case !p.home.joined() && len(cfg.Join) == 0:
-		return key, noCluster
-	case keyErr != nil:
-		return key, keyErr
-	case p.home.joined() && cluster != p.home.self.Cluster:
-		return key, fmt.Errorf("%s belongs to cluster %s, but the key is that of cluster %s; use the right key, or an empty directory", cfg.Dir, p.home.self.Cluster, cluster)
-	default:
-		return key, nil
-	}
+func (p *Peer) alone() bool {
+	p.home.mu.Lock()
+	defer p.home.mu.Unlock()
+	return len(p.home.state.Known) == 0
 }
 
 // joinOverlay starts the overlay. A new peer must get in before it counts as
 // part of the cluster. One that is part of it starts even with nobody in reach.
-func (p *Peer) joinOverlay(ctx context.Context, cfg Config, key identity.Secret) (err error) {
-	me, cluster := &p.home.self, identity.ClusterID(key)
-	// A stored mapping was for the stored address.
-	if cfg.Advertise != "" || cfg.Listen != "" {
-		me.Advertise = cfg.Advertise
+func (p *Peer) joinOverlay(ctx context.Context, cfg Config) (err error) {
+	last, joined := p.home.state, p.home.joined
+	advertise := cfg.Advertise
+	if advertise == "" && cfg.Listen == "" { // a stored mapping is for the stored address
+		advertise = last.Advertise
 	}
 	p.overlay, err = dht.Open(dht.Config{
-		Advertise: me.Advertise, WrapLink: cfg.WrapLink,
-		Identity: identity.Identity{Peer: p.home.peerKey, Cluster: key},
-		Listen:   cmp.Or(cfg.Listen, me.Listen, defaultListen),
-		Known:    p.home.known,
+		Identity: p.home.identity, Listen: cmp.Or(cfg.Listen, last.Listen, defaultListen), Advertise: advertise,
+		Known: last.Known, Rank: directory.Rank, Logger: p.logger, WrapLink: cfg.WrapLink,
 		Remember: func(known []string) {
-			if err := p.home.store.Save(peersKey, known); err != nil {
-				p.halt(err)
+			// Old addresses still serve, and a full disk must not stop reads.
+			if err := p.home.update(func(s *datadir.State) { s.Known = known }); err != nil {
+				p.logger.Warn("could not save the addresses of other peers", zap.Error(err))
 			}
 		},
-		Rank: directory.Rank, Logger: p.logger,
 	})
 	if err != nil {
 		return err
 	}
 	p.undo = append(p.undo, p.overlay.Close)
-	me.Listen = p.overlay.ListenAddress()
+	p.home.mu.Lock()
+	p.home.state.Listen, p.home.state.Advertise = p.overlay.ListenAddress(), advertise
+	p.home.mu.Unlock()
 	switch {
-	case !p.home.joined():
+	case !joined:
 		ctx, cancel := context.WithTimeout(ctx, joinPatience)
 		defer cancel()
-		if err := p.join(ctx, cluster, cfg.Join); err != nil {
+		if err := p.join(ctx, p.home.cluster(), cfg.Join); err != nil {
 			return err
 		}
-		if err := p.home.dir.SaveClusterKey(key); err != nil {
-			return err
-		}
-		me.Cluster = cluster
 	case len(cfg.Join) > 0:
 		p.wg.Go(func() {
-			if err := p.join(p.ctx, cluster, cfg.Join); err != nil && p.ctx.Err() == nil {
+			if err := p.join(p.ctx, p.home.cluster(), cfg.Join); err != nil && p.ctx.Err() == nil {
 				p.logger.Warn("gave up on the addresses to join", zap.Error(err))
 			}
 		})
 	}
-	return p.home.store.Save(selfKey, me)
-}
-
-// serveClients serves HTTP on the listener, if any, and to the peer's own client.
-func (p *Peer) serveClients(cfg Config, listener net.Listener) (err error) {
-	handler := httpapi.New(httpapi.Config{
-		Service: p, Metrics: p.metrics.Handler(), AnyHost: cfg.Insecure, AllowOrigins: cfg.AllowOrigins, Logger: p.logger,
-	})
-	pipe := newPipeListener()
-	servers := []*http.Server{p.serveHTTP(handler, pipe)}
-	if listener != nil {
-		servers = append(servers, p.serveHTTP(handler, listener))
-	}
-	p.onStop(func() {
-		ctx, cancel := context.WithTimeout(context.Background(), stopGrace)
-		defer cancel()
-		var stopping sync.WaitGroup
-		stopping.Go(handler.Close)
-		for _, server := range servers {
-			stopping.Go(func() {
-				_ = server.Shutdown(ctx) // what outlasts the grace is cut off
-				_ = server.Close()
-			})
-		}
-		stopping.Wait()
-	})
-	p.client, err = client.New([]string{"http://localhost"},
-		client.WithHTTPClient(&http.Client{Transport: &http.Transport{DialContext: pipe.dial, DisableKeepAlives: true}}))
-	if err == nil {
-		p.undo = append(p.undo, p.client.Close)
-	}
-	return err
+	return p.home.settle()
 }
 
 func (p *Peer) onStop(stop func()) {
@@ -276,7 +195,7 @@ func (p *Peer) stopWhenHalted() {
 		p.err = cause
 	} else {
 		ctx, cancel := context.WithTimeout(context.Background(), stopGrace)
-		p.host.HandOver(ctx)
+		p.holder.use(func(host *group.Host) { host.HandOver(ctx) })
 		cancel()
 	}
 	for i := len(p.undo) - 1; i >= 0; i-- {

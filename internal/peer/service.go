@@ -32,6 +32,10 @@ func (p *Peer) Do(ctx context.Context, req *api.Request) (resp *api.Response, er
 		resp = &api.Response{Cluster: p.cluster(ctx)}
 	case api.OpLeave:
 		resp, err = &api.Response{}, p.Leave(ctx)
+	case api.OpLostGroups:
+		resp = &api.Response{Recoveries: p.surveyor.LostGroups(ctx)}
+	case api.OpRecover:
+		resp, err = &api.Response{}, p.surveyor.Recover(ctx, req.Prefix, req.Keeper)
 	case api.OpWatch:
 		err = api.Errorf(api.Invalid, "a watch is a stream, not a single request")
 	default:
@@ -56,22 +60,22 @@ func (p *Peer) Watch(ctx context.Context, req *api.Request, deliver func(*api.Re
 }
 
 func (p *Peer) status() *api.Status {
-	status := &api.Status{Peer: p.ID(), Cluster: p.home.self.Cluster, Version: Version(), Addresses: p.Addresses()}
-	for _, desc := range p.host.Report().Held {
+	status := &api.Status{Peer: p.ID(), Cluster: p.home.cluster(), Version: Version(), Addresses: p.Addresses()}
+	for _, desc := range p.holder.Report().Held {
 		status.Groups = append(status.Groups, desc.Group())
 	}
 	return status
 }
 
 func (p *Peer) cluster(ctx context.Context) *api.Cluster {
-	c := &api.Cluster{Peer: p.ID(), Cluster: p.home.self.Cluster, Version: Version(), Addresses: p.Addresses()}
+	c := &api.Cluster{Peer: p.ID(), Cluster: p.home.cluster(), Version: Version(), Addresses: p.Addresses()}
 	c.Peers, c.Groups = p.surveyor.Survey(ctx)
 	return c
 }
 
 // Leave hands over every replica, and then has the peer stop.
 func (p *Peer) Leave(ctx context.Context) error {
-	if err := p.host.Leave(ctx); err != nil {
+	if err := p.holder.leave(ctx); err != nil {
 		return err
 	}
 	p.logger.Info("the peer has handed over all its replicas, and is leaving")
@@ -99,12 +103,12 @@ func (p *Peer) Ready(ctx context.Context) error {
 		len(voters) < desc.Replicas && !slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) {
 		return api.Errorf(api.Unavailable, "the group is short of voters, and this peer is not one yet")
 	}
-	for _, desc := range p.host.Report().Held {
-		if _, err := p.host.Serve(ctx, state.Task{Point: desc.Prefix.Anchor, Request: locate}); err != nil {
+	for _, desc := range p.holder.Report().Held {
+		if _, err := p.holder.Serve(ctx, state.Task{Point: desc.Prefix.Anchor, Request: locate}); err != nil {
 			return api.Errorf(api.Unavailable, "the replica of group %q is not up to date: %v", desc.Prefix, err)
 		}
 	}
-	if slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) && len(p.host.Report().Held) == 0 {
+	if slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) && len(p.holder.Report().Held) == 0 {
 		return api.Errorf(api.Unavailable, "the peer is fetching its replica")
 	}
 	return nil

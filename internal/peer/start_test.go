@@ -36,7 +36,7 @@ func TestARestartNeedsOnlyTheDirectory(t *testing.T) {
 	if n.ID() != id || n.URL() != url || n.Addresses()[0] != addresses[0] || c.put(n, "more") != 2 {
 		t.Fatalf("it came back as %s at %s and %s", n.ID(), n.URL(), n.Addresses())
 	}
-	for _, name := range []string{"cluster.key", "peer.key"} {
+	for _, name := range []string{"cluster.key", "peer.state", "peer.state.copy"} {
 		if info, err := os.Stat(filepath.Join(n.cfg.Dir, name)); err != nil || info.Mode().Perm() != 0o600 {
 			t.Errorf("%s: %v, %v", name, info, err)
 		}

@@ -64,6 +64,8 @@ type Settings struct {
 // Descriptor says where a group was last known to be. It is only ever a hint.
 type Descriptor struct {
 	Prefix keyspace.Prefix `codec:"prefix"`
+	// Era grows when the group is recovered, and outranks all else.
+	Era uint64 `codec:"era"`
 	// Term is the Raft term that Responsible belongs to, and Epoch is the
 	// index of the last change of members or prefix.
 	Term        uint64       `codec:"term"`
@@ -105,6 +107,8 @@ type Report struct {
 	Leaving bool `codec:"leaving"`
 	// Held describes every replica, in the order of their prefixes.
 	Held []Descriptor `codec:"held"`
+	// Ends has the term and the index at which the log of each of Held ends.
+	Ends [][2]uint64 `codec:"ends"`
 	// Led has the health of the groups for which the peer is responsible.
 	Led []api.GroupHealth `codec:"led"`
 }

@@ -25,3 +25,9 @@ const (
 	Staged    Step = "staged"    // all has, and the old replica is stopped
 	Installed Step = "installed" // it is in the store, and the new replica not started
 )
+
+// Messages that a peer logs and that the checker looks for.
+const (
+	Diverged   = "the holders' checksums differ"
+	Rebuilding = "setting the damaged store aside, to rebuild as a new member"
+)

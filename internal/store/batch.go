@@ -36,8 +36,14 @@ func (s *Store) Write(d Durability, fill func(*Batch) error) error {
 	if err := fill(b); err != nil {
 		return err
 	}
+	if d == Synced {
+		b.note(pb.Merge(syncsKey, one, nil))
+	}
 	if b.err == nil {
 		b.err = pb.Commit(&pebble.WriteOptions{Sync: bool(d)})
+	}
+	if b.err == nil && d == Synced {
+		b.err = s.witness.advance()
 	}
 	if b.err != nil {
 		return fmt.Errorf("commit to the store: %w", b.err)
@@ -45,12 +51,16 @@ func (s *Store) Write(d Durability, fill func(*Batch) error) error {
 	return nil
 }
 
-// Save durably stores one record.
+// Save durably stores one record, and has that witnessed at once.
 func (s *Store) Save(key []byte, record any) error {
-	return s.Write(Synced, func(b *Batch) error {
+	err := s.Write(Synced, func(b *Batch) error {
 		b.Save(key, record)
 		return nil
 	})
+	if err != nil {
+		return err
+	}
+	return s.SyncWitness()
 }
 
 // Set stores a value.

@@ -26,8 +26,8 @@ const (
 // DocumentSpaces lists the spaces of documents in key order.
 var DocumentSpaces = []Space{KeysEven, KeysOdd, Cells, Heads, Checkpoints, Patches, Resolved, Snapshots}
 
-// Names is an index for listing: name → nothing. It holds at least the live
-// documents of every group on the peer. It sorts after the document spaces.
+// Names is an index for listing: name → nothing, or one byte if the document is
+// deleted. It holds the names of every group on the peer.
 const Names Space = 'z'
 
 // The spaces of the peer and of its groups. A group goes by its anchor, which

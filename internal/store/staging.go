@@ -94,9 +94,15 @@ func (g *Staging) finishTable(end []byte) error {
 
 // Commit adds all that was staged to the store.
 func (g *Staging) Commit() error {
-	err := g.finishTable(g.span.End)
+	err := g.Merge(Under(syncsKey))
+	if err == nil {
+		err = errors.Join(g.table.Merge(syncsKey, one), g.finishTable(g.span.End))
+	}
 	if err == nil {
 		err = g.s.db.Ingest(context.Background(), g.paths)
+	}
+	if err == nil {
+		err = g.s.witness.advance()
 	}
 	if err != nil {
 		return fmt.Errorf("add staged tables to the store: %w", err)

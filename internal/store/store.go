@@ -6,9 +6,11 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -23,8 +25,23 @@ const (
 	memtableBytes = 16 << 20
 )
 
-// ErrCorrupt marks stored data that cannot be what was written.
-var ErrCorrupt = errors.New("stored data is corrupt")
+var (
+	// ErrDamaged marks files that are not as they were written. That is local
+	// to one disk, so another holder's copy mends it.
+	ErrDamaged = errors.New("the store is damaged")
+	// ErrCorrupt marks records that make no sense, in files that are intact.
+	// Every holder may have the same ones, so it is no reason to discard a copy.
+	ErrCorrupt = errors.New("stored data is corrupt")
+)
+
+// classify marks an error from Pebble as damage, unless the system reported it.
+// A file that is cut short or gone does not always count as corrupt to Pebble.
+func classify(err error) error {
+	if errno, ok := errors.AsType[syscall.Errno](err); err == nil || ok && errno != syscall.ENOENT {
+		return err
+	}
+	return fmt.Errorf("%w: %w", ErrDamaged, err)
+}
 
 // Store is an open database. Its View reads the latest committed state.
 type Store struct {
@@ -33,6 +50,8 @@ type Store struct {
 	options *pebble.Options
 	dir     string
 	staged  atomic.Uint64
+	witness *witness
+	damage  atomic.Pointer[error]
 }
 
 // Open opens or creates the database in dir.
@@ -41,6 +60,7 @@ func Open(fs vfs.FS, dir string, logger *zap.Logger) (*Store, error) {
 		FS:                          fs,
 		Logger:                      pebbleLogger{logger.Named("pebble").Sugar()},
 		FormatMajorVersion:          pebble.FormatTableFormatV6,
+		Merger:                      sum,
 		CacheSize:                   cacheBytes,
 		MemTableSize:                memtableBytes,
 		MemTableStopWritesThreshold: 3,
@@ -50,24 +70,62 @@ func Open(fs vfs.FS, dir string, logger *zap.Logger) (*Store, error) {
 		// Nearly every look-up of an update key is a miss.
 		options.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
 	}
+	s := &Store{options: options, dir: dir}
+	// Left alone, Pebble ends the process when it meets a bad checksum.
+	options.EventListener = &pebble.EventListener{
+		DataCorruption: func(info pebble.DataCorruptionInfo) { s.NoteDamage(classify(info.Details)) },
+	}
 	options.EnsureDefaults()
-	db, err := pebble.Open(dir, options)
-	if err != nil {
-		return nil, fmt.Errorf("open the store in %s: %w", dir, err)
-	}
-	s := &Store{View: View{db}, db: db, options: options, dir: dir}
-	// What an interrupted transfer left behind was never part of the store.
-	if err = fs.RemoveAll(s.stagingDir()); err == nil {
-		err = fs.MkdirAll(s.stagingDir(), 0o700)
-	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("clear %s: %w", s.stagingDir(), err), db.Close())
+	if err := s.open(); err != nil {
+		return nil, fmt.Errorf("open %s: %w", dir, err)
 	}
 	return s, nil
 }
 
+func (s *Store) open() (err error) {
+	fs := s.options.FS
+	if s.db, err = pebble.Open(s.dir, s.options); err != nil {
+		return classify(err)
+	}
+	s.View = View{s.db}
+	// What an interrupted transfer left behind was never part of the store.
+	if err = fs.RemoveAll(s.stagingDir()); err == nil {
+		err = fs.MkdirAll(s.stagingDir(), 0o700)
+	}
+	if err == nil {
+		s.witness, err = openWitness(s)
+	}
+	if err != nil {
+		_ = s.db.Close() // the first error says more
+	}
+	return err
+}
+
 // Close makes every commit durable and closes the database.
-func (s *Store) Close() error { return s.db.Close() }
+func (s *Store) Close() error { return errors.Join(s.db.Close(), s.witness.close()) }
+
+// NoteDamage records err if it is the first sign of damage.
+func (s *Store) NoteDamage(err error) {
+	if errors.Is(err, ErrDamaged) {
+		s.damage.CompareAndSwap(nil, &err)
+	}
+}
+
+// Damage returns the first sign of damage since the store was opened, if any.
+func (s *Store) Damage() error {
+	if err := s.damage.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Reclaim gives the space of what was deleted in the span back to the disk now.
+func (s *Store) Reclaim(ctx context.Context, span Span) error {
+	if err := s.db.Flush(); err != nil {
+		return err
+	}
+	return s.db.Compact(ctx, span.Start, span.End, false)
+}
 
 // Sync makes every commit so far durable.
 func (s *Store) Sync() error { return s.db.LogData(nil, pebble.Sync) }

@@ -40,7 +40,9 @@ func put(t *testing.T, s *Store, d Durability, keys ...string) {
 func keys(t *testing.T, s *Store) (all []string) {
 	t.Helper()
 	check(t, s.Scan(Span{}, func(key, _ []byte) error {
-		all = append(all, string(key))
+		if !bytes.Equal(key, syncsKey) {
+			all = append(all, string(key))
+		}
 		return nil
 	}))
 	return all

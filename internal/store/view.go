@@ -43,7 +43,7 @@ func (v View) peek(key []byte, use func([]byte) error) (bool, error) {
 		return false, nil
 	}
 	if err != nil {
-		return false, fmt.Errorf("read %q: %w", key, err)
+		return false, classify(err)
 	}
 	defer closer.Close()
 	return true, use(value)
@@ -60,7 +60,8 @@ func (v View) Scan(span Span, visit func(key, value []byte) error) error {
 	}
 	for ok := it.First(); ok; ok = it.Next() {
 		var value []byte
-		if value, err = it.ValueAndErr(); err == nil {
+		value, err = it.ValueAndErr()
+		if err = classify(err); err == nil {
 			err = visit(it.Key(), value)
 		}
 		if err != nil {
@@ -68,7 +69,7 @@ func (v View) Scan(span Span, visit func(key, value []byte) error) error {
 		}
 	}
 	if closeErr := it.Close(); err == nil || errors.Is(err, ErrStop) {
-		return closeErr
+		return classify(closeErr)
 	}
 	return err
 }
@@ -87,5 +88,5 @@ func (v View) edge(span Span, seek func(*pebble.Iterator) bool) (key []byte, err
 	if seek(it) {
 		key = append(key, it.Key()...)
 	}
-	return key, it.Close()
+	return key, classify(it.Close())
 }

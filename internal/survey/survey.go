@@ -12,6 +12,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
+	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/rpc"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/wire"
@@ -31,20 +32,29 @@ type sheet struct {
 	Neighbours []string       `codec:"neighbours"`
 }
 
+// Holder is the peer's own replicas.
+type Holder interface {
+	Report() state.Report
+	Recover(ctx context.Context, prefix keyspace.Prefix) error
+}
+
 // Surveyor makes surveys, and answers those of other peers.
 type Surveyor struct {
 	overlay   hosting.Overlay
 	directory *directory.Directory
 	own       api.PeerHealth
-	report    func() state.Report
+	holder    Holder
 	lane      *rpc.Lane
 }
 
 // New starts a Surveyor. own holds what never changes about this peer.
-func New(overlay hosting.Overlay, dir *directory.Directory, own api.PeerHealth, report func() state.Report) *Surveyor {
+func New(overlay hosting.Overlay, dir *directory.Directory, own api.PeerHealth, holder Holder) *Surveyor {
 	own.Peer, own.Reachable = overlay.ID(), true
-	s := &Surveyor{overlay: overlay, directory: dir, own: own, report: report}
-	s.lane = rpc.NewLane(overlay, "survey", func(context.Context, string, []byte) ([]byte, error) {
+	s := &Surveyor{overlay: overlay, directory: dir, own: own, holder: holder}
+	s.lane = rpc.NewLane(overlay, "survey", func(ctx context.Context, _ string, order []byte) ([]byte, error) {
+		if len(order) > 0 {
+			return s.obey(ctx, order)
+		}
 		return wire.Marshal(s.sheet()), nil
 	})
 	return s
@@ -54,7 +64,7 @@ func New(overlay hosting.Overlay, dir *directory.Directory, own api.PeerHealth, 
 func (s *Surveyor) Close() { s.lane.Close() }
 
 func (s *Surveyor) sheet() *sheet {
-	mine := &sheet{Health: s.own, Report: s.report(), Neighbours: s.overlay.Peers()}
+	mine := &sheet{Health: s.own, Report: s.holder.Report(), Neighbours: s.overlay.Peers()}
 	mine.Health.Leaving, mine.Health.Groups = mine.Report.Leaving, len(mine.Report.Held)
 	return mine
 }
