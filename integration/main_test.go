@@ -20,6 +20,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/faults"
 	"github.com/ctrm-project/ctrm/internal/rig"
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/store"
 	"github.com/ctrm-project/ctrm/internal/workload"
 )
 
@@ -93,7 +94,7 @@ func start(t testing.TB, peers int, o options) *cluster {
 		c.Close()
 		for _, p := range c.Peers() {
 			log, _ := os.ReadFile(p.LogFile())
-			if bytes.Contains(log, []byte("panic:")) || bytes.Contains(log, []byte("DATA RACE")) {
+			if bytes.Count(log, []byte("panic:")) > bytes.Count(log, []byte("panic: "+store.Failed)) || bytes.Contains(log, []byte("DATA RACE")) {
 				t.Errorf("%s panicked or raced:\n%s", p.Name, log)
 			} else if t.Failed() {
 				t.Logf("%s:\n%s", p.Name, log[max(0, len(log)-6000):])

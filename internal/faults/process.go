@@ -24,6 +24,7 @@ type Order struct {
 	Delay time.Duration
 	// CrashAt makes the process kill itself when it reaches the step.
 	CrashAt state.Step
+	Disk    *DiskFault
 }
 
 // shortTail makes a member that was away for a moment need a snapshot.
@@ -54,8 +55,9 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 	}
 
 	var links Links
+	var disk disk
 	var crashAt atomic.Value
-	cfg.Hooks = peer.Hooks{LogTail: shortTail, AuditEvery: 2 * time.Second, WrapLink: links.Wrap, OnStep: func(step state.Step) {
+	cfg.Hooks = peer.Hooks{FS: disk.fs(), LogTail: shortTail, AuditEvery: 2 * time.Second, WrapLink: links.Wrap, OnStep: func(step state.Step) {
 		if crashAt.Load() == step {
 			crash(step)
 		}
@@ -68,6 +70,7 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 		}
 		links.Set(order.Hold, order.Delay)
 		crashAt.Store(order.CrashAt)
+		disk.fault.Store(order.Disk)
 		_, err := fmt.Fprintln(confirmations, "ok")
 		return err
 	}
