@@ -56,6 +56,8 @@ type Experiment struct {
 	// XLabel is the text of the x axis, and LogX asks for a logarithmic one.
 	XLabel string
 	LogX   bool
+	// Discrete says that x numbers separate cases, which no line should join.
+	Discrete bool
 	// Metrics lists the metrics of Rows, the main one first.
 	Metrics []Metric
 	Rows    []Row
