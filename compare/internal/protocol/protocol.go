@@ -82,6 +82,9 @@ type Node interface {
 	// this peer has used before needs no lookup, unless the remembered peer is
 	// gone or knows of a nearer one.
 	CallKey(key Key, request any) (reply any, from Peer, err error)
+	// Locate returns the peer that the location cache has for a key. If there
+	// is none, or afresh is set, it blocks for a lookup and notes the result.
+	Locate(key Key, afresh bool) Peer
 	// Send sends a one-way message, and does not block.
 	Send(to Peer, notice any)
 
@@ -116,6 +119,17 @@ type Value struct {
 	Data []byte
 	// Version is that update's timestamp or version number.
 	Version uint64
+}
+
+// Witness is told of each update that a holder stores as committed, so that an
+// experiment also learns of those whose requester never heard the outcome.
+type Witness func(document string, v Value)
+
+// Saw tells the witness, if there is one.
+func (w Witness) Saw(document string, v Value) {
+	if w != nil {
+		w(document, v)
+	}
 }
 
 // Change tells a peer that a neighbour has come or gone. Neighbours and
