@@ -10,7 +10,9 @@ info:
     Every GET but `watch` and `connect` also answers HEAD. `api.md` explains the semantics.
 servers:
   - url: http://127.0.0.1:7400
-security: []
+security:
+  - {}
+  - bearer: []
 
 paths:
   /v1/docs/{name}/patches:
@@ -124,6 +126,7 @@ paths:
       summary: Follow a document's patches
       parameters:
         - $ref: "#/components/parameters/after"
+        - $ref: "#/components/parameters/token"
         - name: Last-Event-ID
           in: header
           description: The last timestamp received. Overrides `after`.
@@ -355,6 +358,8 @@ paths:
     get:
       operationId: connect
       summary: Open a WebSocket
+      parameters:
+        - $ref: "#/components/parameters/token"
       responses:
         "101":
           description: The connection carries the protocol that `websocket.md` describes.
@@ -364,6 +369,7 @@ paths:
     get:
       operationId: health
       summary: Check that the peer is alive
+      security: []
       responses:
         "200": { $ref: "#/components/responses/Probe" }
         default: { $ref: "#/components/responses/Problem" }
@@ -372,6 +378,7 @@ paths:
     get:
       operationId: readiness
       summary: Check that the peer has joined and can serve
+      security: []
       responses:
         "200": { $ref: "#/components/responses/Probe" }
         default: { $ref: "#/components/responses/Problem" }
@@ -403,7 +410,19 @@ paths:
         default: { $ref: "#/components/responses/Problem" }
 
 components:
+  securitySchemes:
+    bearer:
+      description: A token from `ctrm token`, which a peer that runs with `--auth` requires. `access.md` has the scopes.
+      type: http
+      scheme: bearer
+      bearerFormat: JWT
+
   parameters:
+    token:
+      name: token
+      in: query
+      description: The token, for a browser, which cannot set `Authorization` on this route.
+      schema: { type: string }
     name:
       name: name
       in: path
@@ -468,6 +487,9 @@ components:
         Retry-After:
           description: Seconds to wait, with `overloaded`.
           schema: { type: integer }
+        WWW-Authenticate:
+          description: A `Bearer` challenge, with `unauthorized`.
+          schema: { type: string }
       content:
         application/problem+json:
           schema: { $ref: "#/components/schemas/Problem" }

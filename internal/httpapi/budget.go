@@ -20,6 +20,8 @@ type budget struct {
 
 const smallLease = 256 << 10
 
+func (b *budget) pressed() bool { return b.used.Load() > b.limit/2 }
+
 // lease is one request's share of a budget.
 type lease struct {
 	budget *budget
@@ -47,6 +49,25 @@ func (l *lease) grow(n int) bool {
 			return true
 		}
 	}
+}
+
+// resize makes the lease hold n bytes, or reports that the budget has no room.
+func (l *lease) resize(n int) bool {
+	more := int64(n) - l.held
+	if more > 0 {
+		return l.grow(int(more))
+	}
+	if more < 0 {
+		l.budget.used.Add(more)
+		l.held += more
+	}
+	return true
+}
+
+// absorb takes over the bytes of another lease on the same budget.
+func (l *lease) absorb(other *lease) {
+	l.held += other.held
+	other.held = 0
 }
 
 func (l *lease) release() {

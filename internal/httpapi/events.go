@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/auth"
 )
 
 // eventStream sends a watch as server-sent events.
@@ -27,8 +28,10 @@ func watch(x *exchange) error {
 
 	ctx, cancel := context.WithCancel(x.r.Context())
 	defer cancel()
+	lifetime, release := x.lifetime()
+	defer release()
 	hurried := make(chan struct{})
-	stop := context.AfterFunc(s.closing, func() {
+	stop := context.AfterFunc(lifetime, func() {
 		defer close(hurried)
 		x.hurry()
 		cancel()
@@ -40,10 +43,13 @@ func watch(x *exchange) error {
 	}()
 
 	stream := eventStream{x: x}
-	err := s.service.Watch(ctx, &x.req, stream.deliver)
+	err := x.watch(ctx, &x.req, stream.deliver)
 	if stream.broken {
 		s.log.Debug("dropped a watcher", zap.String("client", x.r.RemoteAddr), zap.Error(err))
 		return nil
+	}
+	if expired(lifetime) {
+		err = auth.ErrExpired
 	}
 	p := problemOf(s.explain(ctx, &x.req, err))
 	if !stream.begun {
@@ -56,7 +62,7 @@ func watch(x *exchange) error {
 	return nil
 }
 
-func (e *eventStream) deliver(page *api.Response) (err error) {
+func (e *eventStream) deliver(page *api.Response, _ *lease) (err error) {
 	buf := pageBuffer(page)
 	if len(page.Patches) == 0 {
 		buf = append(buf, ": alive\n\n"...)

@@ -30,12 +30,15 @@ const (
 // under a deadline. Errors from setting one are dropped: the connection is
 // then closed, which the read or write reports.
 type exchange struct {
-	server  *Server
+	caller
 	w       http.ResponseWriter
 	r       *http.Request
 	control *http.ResponseController
 	req     api.Request
-	lease   lease
+	// lease holds the body, and result the reply.
+	lease, result lease
+	// readStall is the time that the piece of the body under way was given.
+	readStall time.Duration
 	// unread is set while the client may still be sending a body.
 	unread bool
 
@@ -43,13 +46,14 @@ type exchange struct {
 	hurried bool
 }
 
-func newExchange(s *Server, w http.ResponseWriter, r *http.Request) *exchange {
+func newExchange(c caller, w http.ResponseWriter, r *http.Request) *exchange {
 	x := &exchange{
-		server:  s,
+		caller:  c,
 		w:       w,
 		r:       r,
 		control: http.NewResponseController(w),
-		lease:   lease{budget: &s.requests},
+		lease:   lease{budget: &c.server.requests},
+		result:  lease{budget: &c.server.results},
 		unread:  r.ContentLength != 0,
 	}
 	// net/http reads a body that the route ignores, and sets no deadline.
@@ -63,7 +67,8 @@ func newExchange(s *Server, w http.ResponseWriter, r *http.Request) *exchange {
 // to notice a hang-up, and would take a timeout for one.
 func (x *exchange) renewRead() {
 	if x.unread {
-		_ = x.control.SetReadDeadline(time.Now().Add(x.server.limits.stall))
+		x.readStall = x.server.limits.stallFor(x.lease.budget)
+		_ = x.control.SetReadDeadline(time.Now().Add(x.readStall))
 	}
 }
 
@@ -91,7 +96,7 @@ func (x *exchange) readBody(limit int, what, wayOut string) ([]byte, error) {
 	x.unread = false
 	x.w.Header().Set("Connection", "close")
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return nil, api.Errorf(api.Invalid, "the %s stalled for %v on its way; send it again", what, x.server.limits.stall)
+		return nil, api.Errorf(api.Invalid, "the %s stalled for %v on its way; send it again", what, x.readStall)
 	}
 	return nil, api.Errorf(api.Invalid, "the %s did not arrive whole (%v); send it again", what, err)
 }
@@ -104,7 +109,9 @@ func (x *exchange) setWriteDeadline(t time.Time) {
 	}
 }
 
-func (x *exchange) renewWrite() { x.setWriteDeadline(time.Now().Add(x.server.limits.stall)) }
+func (x *exchange) renewWrite() {
+	x.setWriteDeadline(time.Now().Add(x.server.limits.stallFor(x.result.budget)))
+}
 
 // hurry leaves the rest of the reply, even a write that is blocked, only the
 // grace period. Any goroutine may call it while the handler runs.
@@ -162,8 +169,11 @@ func (x *exchange) fail(err error) {
 	if !ok {
 		p = problemOf(x.server.explain(x.r.Context(), &x.req, err))
 	}
-	if p.Code == api.Overloaded {
+	switch p.Code {
+	case api.Overloaded:
 		x.w.Header().Set("Retry-After", "1")
+	case api.Unauthorized:
+		x.w.Header().Set("WWW-Authenticate", challenge(err))
 	}
 	// Many clients read no reply until they have sent the whole body, and see
 	// only a reset if it is left unread. net/http drains just a small one.

@@ -26,7 +26,7 @@ func newGate(anyHost bool, origins []string) gate {
 // admit refuses a foreign Host or Origin, and adds the CORS headers to reply.
 func (g gate) admit(reply http.Header, r *http.Request) error {
 	if !g.anyHost && !isLoopback(r.Host) {
-		return api.Errorf(api.Forbidden, "this peer answers only to localhost and loopback addresses, not to the host %.100q; use one of those, or start the peer with --insecure", r.Host)
+		return api.Errorf(api.Forbidden, "this peer answers only to localhost and loopback addresses, not to the host %.100q; use one of those, or start the peer with --auth or --insecure", r.Host)
 	}
 	origins := r.Header["Origin"]
 	if len(origins) == 0 {

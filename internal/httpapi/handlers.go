@@ -13,7 +13,7 @@ type replyFunc func(*exchange, *api.Response) error
 
 // call has the service do the request, and replies.
 func (x *exchange) call(reply replyFunc) error {
-	res, err := x.server.service.Do(x.r.Context(), &x.req)
+	res, err := x.do(x.r.Context(), &x.req, &x.result)
 	if err != nil {
 		return err
 	}

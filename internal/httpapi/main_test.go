@@ -162,6 +162,9 @@ func serveOn(t testing.TB, s *Server, l net.Listener, dial func() net.Conn) *pee
 		if requests, messages := s.requests.used.Load(), s.messages.used.Load(); requests != 0 || messages != 0 {
 			t.Errorf("%d bytes of requests and %d of messages are still charged", requests, messages)
 		}
+		if results, lines, watches := s.results.used.Load(), len(s.lines.open), s.watches.Load(); results != 0 || lines != 0 || watches != 0 {
+			t.Errorf("%d bytes of results, %d lines and %d watches are left", results, lines, watches)
+		}
 	})
 	noRedirect := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return &peer{Server: s, t: t, dial: dial, client: &http.Client{Transport: transport, CheckRedirect: noRedirect}}

@@ -7,6 +7,7 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/auth"
 )
 
 const (
@@ -15,6 +16,8 @@ const (
 	maxIdleWorkers = 512
 	// sliceSize is what a decoded patch takes beyond its bytes.
 	sliceSize = 24
+	// workerSize is about what a request in flight takes beyond its frame.
+	workerSize = 4 << 10
 )
 
 // operation is a request or a watch on a socket. It ends with exactly one last
@@ -23,8 +26,9 @@ type operation struct {
 	frame
 	ctx    context.Context
 	cancel context.CancelFunc
-	lease  lease
-	reply  api.ServerFrame
+	// lease holds the request, and result the reply.
+	lease, result lease
+	reply         api.ServerFrame
 
 	// Only a watch has these. credited is signalled when credit grows.
 	credit   atomic.Int64
@@ -51,7 +55,7 @@ func (c *socket) dispatch(op *operation, size int) error {
 		return farewellf(websocket.StatusPolicyViolation, "id %d is in use; reuse an id only after its last frame", op.ID)
 	default:
 		if err := c.start(op, size); err != nil {
-			c.out.put(&api.ServerFrame{ID: op.ID, Error: api.AsError(err)}, 0)
+			c.out.put(&api.ServerFrame{ID: op.ID, Error: api.AsError(err)}, 0, nil)
 		}
 	}
 	return nil
@@ -73,8 +77,13 @@ func (c *socket) start(op *operation, size int) error {
 		return err
 	}
 	limits, watch := &c.server.limits, op.Op == api.OpWatch
-	op.lease.budget = &c.server.requests
+	op.lease.budget, op.result.budget = &c.server.requests, &c.server.results
+	if !watch {
+		size += workerSize
+	}
 	switch {
+	case c.stopped && expired(c.life):
+		return auth.ErrExpired
 	case c.stopped:
 		return api.Errorf(api.Unavailable, "the connection is closing; connect again")
 	case watch && c.watches >= limits.watches:
@@ -90,7 +99,7 @@ func (c *socket) start(op *operation, size int) error {
 		c.watches++
 		op.credit.Store(api.WatchWindow)
 		op.credited = make(chan struct{}, 1)
-		c.workers.Go(func() { c.watch(op) })
+		c.workers.Go(func() { c.follow(op) })
 		return nil
 	}
 	select {
@@ -104,7 +113,7 @@ func (c *socket) start(op *operation, size int) error {
 // work serves op, and then the requests that are handed to it.
 func (c *socket) work(op *operation) {
 	for op != nil {
-		res, err := c.server.service.Do(op.ctx, &op.Request)
+		res, err := c.do(op.ctx, &op.Request, &op.result)
 		if res == nil && err == nil {
 			res = new(api.Response)
 		}
@@ -117,14 +126,14 @@ func (c *socket) work(op *operation) {
 	}
 }
 
-func (c *socket) watch(op *operation) {
-	err := c.server.service.Watch(op.ctx, &op.Request, func(page *api.Response) error {
+func (c *socket) follow(op *operation) {
+	err := c.watch(op.ctx, &op.Request, func(page *api.Response, held *lease) error {
 		size := resultSize(page)
 		if err := c.out.reserve(op.ctx, size); err != nil {
 			return err
 		}
 		op.credit.Add(-int64(api.PageCost(page.Patches)))
-		c.out.put(&api.ServerFrame{ID: op.ID, Result: page, More: true}, size)
+		c.out.put(&api.ServerFrame{ID: op.ID, Result: page, More: true}, size, held)
 		// Waiting after a page, not before the next, means that a slow watch
 		// has no page read for it that it cannot take.
 		for op.credit.Load() <= 0 {
@@ -150,9 +159,15 @@ func (c *socket) finish(op *operation, res *api.Response, err error) {
 			}
 		}
 	}
+	// Unauthorized promises that nothing was done. That is not known of a
+	// change which the expiry cut short, so that keeps its own error.
+	if err != nil && !op.Op.Writes() && op.Op != api.OpRecover && expired(c.life) {
+		err = auth.ErrExpired
+	}
 	op.reply.ID = op.ID
 	if err != nil || res == nil {
 		op.reply.Error = c.server.explain(op.ctx, &op.Request, err)
+		op.result.release()
 	} else {
 		op.reply.Result = res
 	}
@@ -166,7 +181,7 @@ func (c *socket) finish(op *operation, res *api.Response, err error) {
 		c.watches--
 	}
 	c.mu.Unlock()
-	c.out.put(&op.reply, reserved)
+	c.out.put(&op.reply, reserved, &op.result)
 }
 
 // stopOperations cancels all operations and waits until their last frames are

@@ -20,6 +20,9 @@ const (
 	bulkRoom = 512 << 10
 	// maxBacklog is the size of unreserved frames at which the reader stops.
 	maxBacklog = 4 << 20
+	// pressedWaiting is how much may wait ahead of a result while the peer is
+	// short of room, so that one socket cannot take what is left.
+	pressedWaiting = 4 << 20
 	// fullMessage is the size at which a message takes no further frame.
 	fullMessage = 32 << 10
 )
@@ -41,12 +44,14 @@ type outbox struct {
 	spare    []byte    // a written message's buffer
 	reserved int64     // the room that queue holds
 	backlog  int       // the bytes in queue that hold no room
+	held     lease     // the peer's memory that queue holds
 	closed   bool
 	broken   bool
 }
 
-func newOutbox(maxWaiting int64) *outbox {
+func newOutbox(maxWaiting int64, results *budget) *outbox {
 	o := &outbox{room: semaphore.NewWeighted(bulkRoom), maxWaiting: maxWaiting, wake: make(chan struct{}, 1)}
+	o.held.budget = results
 	o.taken.L = &o.mu
 	return o
 }
@@ -72,11 +77,15 @@ func (o *outbox) reserve(ctx context.Context, size int) error {
 	if size > smallFrame && waiting > o.maxWaiting {
 		return api.Errorf(api.Overloaded, "more than %d bytes of results wait to be sent on the connection; read faster, or ask for less at once", o.maxWaiting)
 	}
+	if size > smallFrame && waiting-int64(size) > pressedWaiting && o.held.budget.pressed() {
+		return errNoRoom
+	}
 	return o.room.Acquire(ctx, int64(min(size, bulkRoom)))
 }
 
 // put queues f without waiting. reserved is the size given to reserve, or 0.
-func (o *outbox) put(f *api.ServerFrame, reserved int) {
+// The outbox takes over held, if there is one, until f is written.
+func (o *outbox) put(f *api.ServerFrame, reserved int, held *lease) {
 	// A large frame is a message of its own: it is encoded outside the lock,
 	// and no neighbour can take it over api.MaxMessage.
 	var alone []byte
@@ -85,7 +94,11 @@ func (o *outbox) put(f *api.ServerFrame, reserved int) {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	if held != nil {
+		o.held.absorb(held)
+	}
 	if o.closed {
+		o.held.release()
 		return
 	}
 	o.reserved += int64(min(reserved, bulkRoom))
@@ -129,12 +142,14 @@ func (o *outbox) close() {
 // run writes messages until the outbox is closed or write fails.
 func (o *outbox) run(write func(message []byte) error) error {
 	var batch [][]byte
+	writing := lease{budget: o.held.budget}
+	defer writing.release()
 	for closed := false; !closed; {
 		<-o.wake
 		// One commit wakes many workers, and the first of them woke this
 		// goroutine. Yielding lets the others join the same message.
 		runtime.Gosched()
-		batch, closed = o.take(batch[:0])
+		batch, closed = o.take(batch[:0], &writing)
 		for i, message := range batch {
 			batch[i] = nil
 			if err := write(message); err != nil {
@@ -143,15 +158,17 @@ func (o *outbox) run(write func(message []byte) error) error {
 			}
 			o.recycle(message)
 		}
+		writing.release()
 	}
 	return nil
 }
 
-// take swaps the queue for an empty one.
-func (o *outbox) take(empty [][]byte) (batch [][]byte, closed bool) {
+// take swaps the queue for an empty one, and moves its charge to writing.
+func (o *outbox) take(empty [][]byte, writing *lease) (batch [][]byte, closed bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	batch, o.queue = o.queue, empty
+	writing.absorb(&o.held)
 	o.room.Release(o.reserved)
 	o.reserved, o.backlog = 0, 0
 	o.taken.Signal()
@@ -170,5 +187,6 @@ func (o *outbox) fail() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.closed, o.broken, o.queue = true, true, nil
+	o.held.release()
 	o.taken.Signal()
 }

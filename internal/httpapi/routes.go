@@ -1,18 +1,23 @@
 package httpapi
 
 import (
+	"cmp"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/auth"
 )
 
 const (
 	keyHeader       = "Idempotency-Key"
 	resumeHeader    = "Last-Event-ID"
 	timestampHeader = "Ctrm-Timestamp"
+	// tokenParam is only for the routes on which a browser can set no header,
+	// because URLs end up in logs.
+	tokenParam = "token"
 )
 
 // route is one method on one path. A test holds docs/openapi.yaml to the table
@@ -22,6 +27,9 @@ type route struct {
 	// path is matched by segment. One in braces matches any segment.
 	path string
 	op   api.Op
+	// A route without an op needs a token that allows guard, unless it is public.
+	guard  api.Op
+	public bool
 	// query lists the query parameters, of which required must be given.
 	query    []string
 	required string
@@ -38,7 +46,7 @@ var routes = []route{
 	{method: "POST", path: "/v1/docs/{name}/updates/{key}/resolve", op: api.OpResolve, serve: answer(replyOutcome)},
 	{method: "GET", path: "/v1/docs/{name}", op: api.OpGet, query: []string{"at", "stale"}, serve: answer(replyDocument)},
 	{method: "GET", path: "/v1/docs/{name}/patches", op: api.OpPatches, query: []string{"after", "limit", "stale"}, serve: answer(replyPage)},
-	{method: "GET", path: "/v1/docs/{name}/watch", op: api.OpWatch, query: []string{"after"}, header: resumeHeader, endless: true, serve: watch},
+	{method: "GET", path: "/v1/docs/{name}/watch", op: api.OpWatch, query: []string{"after", tokenParam}, header: resumeHeader, endless: true, serve: watch},
 	{method: "PUT", path: "/v1/docs/{name}/snapshot", op: api.OpPutSnapshot, query: []string{"at"}, required: "at", header: keyHeader, serve: putSnapshot},
 	{method: "GET", path: "/v1/docs/{name}/snapshot", op: api.OpGetSnapshot, query: []string{"stale"}, serve: answer(replySnapshot)},
 	{method: "POST", path: "/v1/docs/{name}/trim", op: api.OpTrim, query: []string{"through"}, required: "through", header: keyHeader, serve: answer(replyTrimmed)},
@@ -51,11 +59,11 @@ var routes = []route{
 	{method: "POST", path: "/v1/leave", op: api.OpLeave, serve: answer(replyNothing)},
 	{method: "GET", path: "/v1/recover", op: api.OpLostGroups, serve: answer(replyRecoveries)},
 	{method: "POST", path: "/v1/recover", op: api.OpRecover, query: []string{"prefix", "keeper"}, serve: answer(replyNothing)},
-	{method: "GET", path: "/v1/connect", endless: true, serve: connect},
-	{method: "GET", path: "/healthz", serve: healthz},
-	{method: "GET", path: "/readyz", serve: readyz},
-	{method: "GET", path: "/metrics", serve: metrics},
-	{method: "GET", path: "/", serve: index},
+	{method: "GET", path: "/v1/connect", guard: api.OpStatus, query: []string{tokenParam}, endless: true, serve: connect},
+	{method: "GET", path: "/healthz", public: true, serve: healthz},
+	{method: "GET", path: "/readyz", public: true, serve: readyz},
+	{method: "GET", path: "/metrics", guard: auth.OpMetrics, serve: metrics},
+	{method: "GET", path: "/", guard: api.OpStatus, serve: index},
 }
 
 // rawPath returns the path as the client wrote it. URL.EscapedPath will not do:
@@ -112,13 +120,32 @@ func (x *exchange) serve() error {
 			continue
 		}
 		if name, key, ok := rt.match(path); ok {
-			if err := rt.parse(&x.req, name, key, x.r); err != nil {
-				return err
-			}
-			return rt.serve(x)
+			return x.follow(rt, name, key)
 		}
 	}
+	if err := x.authenticate(x.r, false); err != nil {
+		return err
+	}
 	return x.noRoute(path)
+}
+
+func (x *exchange) follow(rt *route, name, key string) error {
+	if !rt.public {
+		if err := x.authenticate(x.r, slices.Contains(rt.query, tokenParam)); err != nil {
+			return err
+		}
+	}
+	if err := rt.parse(&x.req, name, key, x.r); err != nil {
+		return err
+	}
+	if !rt.public {
+		// For a route with an op this only comes early, so that a refused body
+		// takes no memory.
+		if err := x.admit(&api.Request{Op: cmp.Or(rt.op, rt.guard), Name: x.req.Name, Prefix: x.req.Prefix}); err != nil {
+			return err
+		}
+	}
+	return rt.serve(x)
 }
 
 func (x *exchange) noRoute(path string) error {

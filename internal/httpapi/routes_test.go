@@ -208,7 +208,7 @@ func TestBadParametersNeverReachTheService(t *testing.T) {
 		"GET /v1/docs/d/patches?limit=0":            "limit is",
 		"GET /v1/docs/d/watch?after=0x1":            "after is",
 		"GET /v1/docs?limit=-1":                     "limit is",
-		"GET /v1/connect?x=1":                       "takes none",
+		"GET /v1/connect?x=1":                       "takes token",
 	} {
 		p.call(line, "x").wantProblem(400, api.Invalid, detail)
 	}

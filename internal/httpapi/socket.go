@@ -15,13 +15,18 @@ import (
 	"github.com/ctrm-project/ctrm/internal/api"
 )
 
+// statusUnauthorized is the close code that IANA registers under that name.
+const statusUnauthorized websocket.StatusCode = 3000
+
 // socket is one WebSocket. One goroutine reads frames and starts operations,
 // workers run them, and one goroutine writes the outbox. The reader never waits
 // for an operation, so pings, credit and cancels always get through.
 type socket struct {
-	server *Server
+	caller
 	// base is never cancelled, so that operations share no context's lock.
 	base context.Context
+	// life ends when the socket must.
+	life context.Context
 	ws   *websocket.Conn
 	conn net.Conn
 	out  *outbox
@@ -36,14 +41,14 @@ type socket struct {
 	stopped bool
 }
 
-func newSocket(base context.Context, s *Server, ws *websocket.Conn, conn net.Conn) *socket {
+func newSocket(base context.Context, from caller, ws *websocket.Conn, conn net.Conn) *socket {
 	ws.SetReadLimit(-1) // readMessage has the limit, and a clearer reason
 	return &socket{
-		server:  s,
+		caller:  from,
 		base:    base,
 		ws:      ws,
 		conn:    conn,
-		out:     newOutbox(s.limits.waiting),
+		out:     newOutbox(from.server.limits.waiting, &from.server.results),
 		handoff: make(chan *operation),
 		live:    make(map[uint64]*operation),
 	}
@@ -64,14 +69,20 @@ func farewellf(code websocket.StatusCode, format string, args ...any) error {
 // serve runs the socket until it and all its operations have ended, and returns
 // the reason.
 func (c *socket) serve() (reason error) {
+	var release context.CancelFunc
+	c.life, release = c.lifetime()
+	defer release()
 	var reader, writer sync.WaitGroup
 	ended := make(chan error, 2)
 	reader.Go(func() { ended <- c.read() })
 	writer.Go(func() { ended <- c.out.run(c.writeMessage) })
 	select {
 	case reason = <-ended:
-	case <-c.server.closing.Done():
+	case <-c.life.Done():
 		reason = farewellf(websocket.StatusGoingAway, "%s", errClosing.Detail)
+		if expired(c.life) {
+			reason = farewellf(statusUnauthorized, "unauthorized: the token has expired; connect again with a new one")
+		}
 	}
 
 	// Closing the connection fails every read and write, and so bounds each
@@ -112,8 +123,11 @@ func (c *socket) readMessage() error {
 	}
 	held := lease{budget: &c.server.messages}
 	defer held.release()
-	stall := c.server.limits.stall
-	data, err := held.readAll(r, api.MaxMessage, func() { _ = c.conn.SetReadDeadline(time.Now().Add(stall)) })
+	var stall time.Duration
+	data, err := held.readAll(r, api.MaxMessage, func() {
+		stall = c.server.limits.stallFor(held.budget)
+		_ = c.conn.SetReadDeadline(time.Now().Add(stall))
+	})
 	_ = c.conn.SetReadDeadline(time.Time{})
 	switch {
 	case errors.Is(err, errTooLong):
@@ -145,7 +159,7 @@ func (c *socket) readMessage() error {
 // writeMessage sends a long message in fragments. Each has its own deadline,
 // and a pong can pass between two.
 func (c *socket) writeMessage(message []byte) error {
-	renew := func() { _ = c.conn.SetWriteDeadline(time.Now().Add(c.server.limits.stall)) }
+	renew := func() { _ = c.conn.SetWriteDeadline(time.Now().Add(c.server.limits.stallFor(&c.server.results))) }
 	defer func() { _ = c.conn.SetWriteDeadline(time.Time{}) }()
 	if len(message) <= writePiece {
 		renew()

@@ -36,7 +36,7 @@ func connect(x *exchange) error {
 	default:
 		return err
 	}
-	err = newSocket(context.WithoutCancel(x.r.Context()), s, ws, up.conn).serve()
+	err = newSocket(context.WithoutCancel(x.r.Context()), x.caller, ws, up.conn).serve()
 	s.log.Debug("WebSocket ended", zap.String("client", x.r.RemoteAddr), zap.Error(err))
 	return nil
 }
