@@ -58,7 +58,7 @@ func (c *Client) do(ctx context.Context, req *api.Request) (*api.Response, error
 		if err == nil {
 			return res, nil
 		}
-		if answer, ok := errors.AsType[*api.Error](err); ok && !transient(answer.Code) {
+		if answer, ok := errors.AsType[*api.Error](err); ok && !transient(answer.Code) && !c.renews(err) {
 			return nil, k.refused(answer)
 		}
 		k.failed(ctx, e, err)

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"net"
 	"net/http"
 	"sync"
@@ -69,9 +70,19 @@ func New(addresses []string, opts ...Option) (*Client, error) {
 		return nil, errorf(api.Invalid, "the retry window is %v; give a positive duration", c.window)
 	case c.patience < 0:
 		return nil, errorf(api.Invalid, "the watch patience is %v; give a positive duration, or 0 for no limit", c.patience)
+	case c.tls != nil && c.http != nil:
+		return nil, errorf(api.Invalid, "WithTLSConfig has no effect beside WithHTTPClient; put the TLS settings in that client's transport")
+	}
+	if _, invalid := bearer(c.token); invalid != nil {
+		return nil, invalid
+	}
+	scheme := "http"
+	if c.tls != nil {
+		// A WebSocket needs HTTP/1.1, whatever else the settings are used for.
+		scheme, c.tls.NextProtos = "https", nil
 	}
 	for i, address := range addresses {
-		url, err := connectURL(address)
+		url, err := connectURL(address, scheme)
 		if err != nil {
 			return nil, err
 		}
@@ -83,6 +94,7 @@ func New(addresses []string, opts ...Option) (*Client, error) {
 		c.transport = &http.Transport{
 			Proxy:               http.ProxyFromEnvironment,
 			DialContext:         (&net.Dialer{Timeout: 2 * dialTimeout}).DialContext,
+			TLSClientConfig:     c.tls,
 			TLSHandshakeTimeout: 2 * dialTimeout,
 		}
 		c.http = &http.Client{Transport: c.transport}
@@ -166,7 +178,7 @@ func (l *link) spent() bool {
 	case l.err != nil:
 		return time.Since(l.failedAt) >= redialAfter
 	default:
-		return l.conn.life.Err() != nil
+		return l.conn.life.Err() != nil || l.conn.expired.Load()
 	}
 }
 
@@ -190,7 +202,10 @@ func (c *Client) relink(e *endpoint) *link {
 // address itself, because callers with short deadlines are gone by the time a
 // silent peer is noticed.
 func (c *Client) runLink(e *endpoint, l *link) {
-	l.conn, l.err = dial(c.life, c.http, e.url)
+	var header http.Header
+	if header, l.err = c.credentials(); l.err == nil {
+		l.conn, l.err = dial(c.life, c.http, e.url, header)
+	}
 	e.failure.Store(l.err)
 	if l.err != nil {
 		l.failedAt = time.Now()
@@ -199,5 +214,9 @@ func (c *Client) runLink(e *endpoint, l *link) {
 		return
 	}
 	close(l.dialled)
-	l.conn.run(func() { c.leave(e) })
+	l.conn.run(func(cause error) {
+		if !errors.Is(cause, errExpired) { // which is nothing against the peer
+			c.leave(e)
+		}
+	})
 }

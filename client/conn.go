@@ -25,6 +25,10 @@ type conn struct {
 	// workers counts the sender, the receiver and the pings.
 	workers sync.WaitGroup
 
+	// expired says that the peer has begun to refuse the connection's token.
+	// It takes no new operation, and stays only for the answers still due.
+	expired atomic.Bool
+
 	lastID atomic.Uint64
 	// work wakes the sender.
 	work chan struct{}
@@ -97,11 +101,11 @@ func newConn() *conn {
 
 // run serves the connection until it ends. Then it calls broken, and only then
 // fails the open operations, so that their retries see what broken did.
-func (c *conn) run(broken func()) {
+func (c *conn) run(broken func(cause error)) {
 	c.workers.Go(func() { c.end(c.send()) })
 	c.workers.Go(func() { c.end(c.receive()) })
 	c.end(c.monitor())
-	broken()
+	broken(context.Cause(c.life))
 
 	c.mu.Lock()
 	for _, op := range c.open {
@@ -228,6 +232,9 @@ func (c *conn) deliver(f *api.ServerFrame) {
 		return // cancelled while the frame was on its way
 	}
 	if f.Error != nil {
+		if f.Error.Code == api.Unauthorized {
+			c.expired.Store(true)
+		}
 		c.conclude(op, f.Error)
 		return
 	}

@@ -23,28 +23,29 @@ import (
 const dialTimeout = 2 * time.Second
 
 // connectURL returns the URL of the WebSocket of the peer at address. A path is
-// kept, for a peer behind a reverse proxy.
-func connectURL(address string) (string, error) {
+// kept, for a peer behind a reverse proxy. scheme is for an address without one.
+func connectURL(address, scheme string) (string, error) {
 	invalid := func(shown, why string) (string, error) {
 		return "", errorf(api.Invalid, "the address %q %s; give a peer's HTTP address, such as 127.0.0.1:7400 or https://ctrm.example.com", shown, why)
 	}
 	full, bare := address, !strings.Contains(address, "://")
 	if bare {
-		full = "http://" + address
+		full = scheme + "://" + address
 	}
 	u, err := url.Parse(full)
 	switch {
 	case err != nil:
 		return invalid(address, "is neither a URL nor HOST:PORT")
 	case u.User != nil:
-		u.User = nil
-		return invalid(u.String(), "comes with credentials, which belong in WithHTTPClient")
+		u.User, u.RawQuery, u.Fragment = nil, "", ""
+		return invalid(u.String(), "comes with credentials, which belong in WithToken or WithHTTPClient")
+	case u.RawQuery != "" || u.Fragment != "":
+		u.RawQuery, u.Fragment = "", "" // either may hold a token
+		return invalid(u.String(), "has a query or a fragment")
 	case u.Scheme != "http" && u.Scheme != "https":
 		return invalid(address, "is neither http nor https")
 	case u.Hostname() == "":
 		return invalid(address, "has no host")
-	case u.RawQuery != "" || u.Fragment != "":
-		return invalid(address, "has a query or a fragment")
 	case bare && (u.Port() == "" || u.Path != ""), strings.Count(u.Host, ":") > 1 && u.Host[0] != '[':
 		return invalid(address, "is neither a URL nor HOST:PORT")
 	}
@@ -67,12 +68,13 @@ type dialError struct {
 func (e *dialError) Error() string { return e.reason }
 
 // dial opens a connection that ends with life, at the latest.
-func dial(life context.Context, hc *http.Client, target string) (*conn, *dialError) {
+func dial(life context.Context, hc *http.Client, target string, header http.Header) (*conn, *dialError) {
 	ctx, cancel := context.WithTimeout(life, dialTimeout)
 	defer cancel()
 	c := newConn()
 	ws, res, err := websocket.Dial(ctx, target, &websocket.DialOptions{ //nolint:bodyclose // Dial closes it.
 		HTTPClient:   c.tapped(hc),
+		HTTPHeader:   header,
 		Subprotocols: []string{api.Subprotocol},
 	})
 	switch {
@@ -119,6 +121,8 @@ func statusError(res *http.Response) *dialError {
 		// Not the problem's own code: a wrong path must not pass for a
 		// missing document.
 		return &dialError{reason: answer, refusal: api.Unavailable}
+	case status == http.StatusBadRequest:
+		return &dialError{reason: answer + "; if it serves TLS, start the address with https://", refusal: api.Unavailable}
 	default:
 		return notCTRM(answer)
 	}

@@ -10,9 +10,10 @@ import (
 var (
 	// ErrInvalid is a malformed name, key, address or option.
 	ErrInvalid error = class(api.Invalid)
-	// ErrUnauthorized says that the peer wants credentials.
+	// ErrUnauthorized says that the token is missing, invalid or expired.
 	ErrUnauthorized error = class(api.Unauthorized)
-	// ErrForbidden says that the peer does not allow this requester to do this.
+	// ErrForbidden says that the peer does not allow this requester to do this,
+	// as when a token has too low a scope or another prefix.
 	ErrForbidden error = class(api.Forbidden)
 	// ErrNotFound says that the group confirms there is no such document or
 	// snapshot. A document that is out of reach is never reported as missing.

@@ -21,7 +21,8 @@ const (
 
 var errSilent = errors.New("it fell silent and answered no ping")
 
-// monitor returns when the connection has ended or the peer has fallen silent.
+// monitor returns when the connection has ended or is of no more use, or the
+// peer has fallen silent.
 func (c *conn) monitor() error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
@@ -34,6 +35,8 @@ func (c *conn) monitor() error {
 		}
 		owed := c.age()
 		switch {
+		case !owed && c.expired.Load():
+			return errExpired
 		case c.heard.Swap(false), c.decoding.Load():
 			silence = 0
 		case owed, silence > 0:

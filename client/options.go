@@ -1,6 +1,8 @@
 package client
 
 import (
+	"context"
+	"crypto/tls"
 	"net/http"
 	"time"
 
@@ -12,6 +14,9 @@ type Option func(*config)
 
 type config struct {
 	http     *http.Client
+	tls      *tls.Config
+	token    string
+	fresh    func(context.Context) (string, error)
 	window   time.Duration
 	patience time.Duration
 }
@@ -21,6 +26,29 @@ type config struct {
 // [http.Transport] does. Its Timeout bounds only the handshake.
 func WithHTTPClient(hc *http.Client) Option {
 	return func(c *config) { c.http = hc }
+}
+
+// WithTLSConfig sets how https peers are reached, such as the RootCAs to trust.
+// An address without a scheme is then https. It excludes [WithHTTPClient], whose
+// transport has such settings of its own.
+func WithTLSConfig(settings *tls.Config) Option {
+	return func(c *config) { c.tls = settings.Clone() }
+}
+
+// WithToken presents a token, as "ctrm token" prints it, to peers that ask for
+// one. When it expires, watches and later calls fail with [ErrUnauthorized].
+func WithToken(token string) Option {
+	return func(c *config) { c.token, c.fresh = token, nil }
+}
+
+// WithTokenFunc presents a token from fresh on each new connection. When that
+// expires the client connects again, and calls and watches go on.
+//
+// fresh must return a token that has not expired, honour its context, and be
+// safe for concurrent use. If it fails, the client tries again as it would for
+// a peer that is down.
+func WithTokenFunc(fresh func(context.Context) (string, error)) Option {
+	return func(c *config) { c.token, c.fresh = "", fresh }
 }
 
 // WithRetryWindow sets how long a call goes on trying when its context has no

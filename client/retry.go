@@ -46,6 +46,8 @@ func (r *retrier) failed(ctx context.Context, e *endpoint, err error) {
 	}
 	answer, answered := errors.AsType[*api.Error](err)
 	switch {
+	case r.client.renews(err):
+		r.causes[e], r.overloaded = errExpired, false
 	case answered && answer.Code == api.Overloaded:
 		// Another peer would only forward to the same group, so each of these
 		// counts as a round.

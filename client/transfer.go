@@ -177,6 +177,9 @@ func (c *conn) readMessage(r io.Reader, buf []byte) ([]byte, error) {
 }
 
 func brokenBy(err error) error {
+	if websocket.CloseStatus(err) == statusUnauthorized {
+		return errExpired
+	}
 	if closed, ok := errors.AsType[websocket.CloseError](err); ok && closed.Reason != "" {
 		return fmt.Errorf("it closed the connection: %s", closed.Reason)
 	}

@@ -80,7 +80,7 @@ func (w *watch) run(ctx context.Context) error {
 		if c.interrupted(ctx) != nil {
 			break
 		}
-		if answer, ok := errors.AsType[*api.Error](err); ok && !transient(answer.Code) {
+		if answer, ok := errors.AsType[*api.Error](err); ok && !transient(answer.Code) && !c.renews(err) {
 			return fromAPI(answer)
 		}
 		w.failed(ctx, e, err)
