@@ -10,12 +10,16 @@
 package ctrm
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/client"
+	"github.com/ctrm-project/ctrm/internal/auth"
+	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/peer"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
@@ -39,6 +43,31 @@ type InitOptions struct {
 // other peer needs in order to join. It refuses a directory that holds data.
 func Init(dir string, opts InitOptions) (cluster string, err error) {
 	return peer.Init(dir, state.Settings{Replicas: opts.Replicas, AckThreshold: opts.AckThreshold}, nil)
+}
+
+// TokenOptions say what a token allows. The zero value allows reading every
+// document for an hour.
+type TokenOptions struct {
+	// Scope is "read", "write" or "admin". Each includes those before it.
+	Scope string
+	// Prefix confines the token to the documents whose names start with it.
+	Prefix string
+	// TTL is how long the token lasts. It cannot be revoked sooner.
+	TTL time.Duration
+}
+
+// NewToken returns a token for the peers that have [Config.Auth], and the time
+// at which it expires. It needs only keyFile, the cluster.key of any peer.
+func NewToken(keyFile string, opts TokenOptions) (token string, expires time.Time, err error) {
+	scope := cmp.Or(auth.Scope(opts.Scope), auth.Read)
+	if scope != auth.Read && scope != auth.Write && scope != auth.Admin {
+		return "", expires, fmt.Errorf("there is no scope %q; use read, write or admin", scope)
+	}
+	secret, err := datadir.ReadKey(keyFile)
+	if err != nil {
+		return "", expires, err
+	}
+	return auth.New(secret).Mint(scope, opts.Prefix, cmp.Or(opts.TTL, time.Hour))
 }
 
 // ErrNoCluster is wrapped by the error of [Start] when the data directory has
@@ -66,13 +95,27 @@ type Config struct {
 	// KeyFile is the cluster's secret. The default is cluster.key in Dir,
 	// where a peer keeps it once it has joined.
 	KeyFile string
+	// CAFile holds, in PEM, the only certificates to trust for the URLs in
+	// Join. With it, an address without a scheme is https.
+	CAFile string
 
-	// Insecure allows an HTTP address beyond loopback, and any Host header.
-	// Whoever can reach that address can read and change every document.
+	// Auth makes HTTP clients present a token from [NewToken]. [Peer.Client]
+	// needs none. An HTTP address beyond loopback needs Auth or Insecure.
+	Auth bool
+	// TLSCert and TLSKey are PEM files with which the peer serves https in
+	// place of http. It takes up renewed files while it runs.
+	TLSCert, TLSKey string
+	// Insecure allows an HTTP address beyond loopback, and any Host header,
+	// without Auth. Whoever can reach that address can then read and change
+	// every document. Auth turns it off.
 	Insecure bool
 	// AllowOrigins lists the web origins whose pages may use the HTTP API,
 	// such as "https://app.example.com", or "*" for all.
 	AllowOrigins []string
+	// Forget turns settings off. The peer remembers Auth, the TLS files,
+	// Insecure and AllowOrigins from its last run, so leaving one out keeps it.
+	// Forget names those not to keep: "auth", "tls", "insecure", "allow-origin".
+	Forget []string
 
 	// ReplaceAfter is how long a member of a group may be silent before it is
 	// replaced. It is also how long any other move must have been due. The
@@ -93,6 +136,7 @@ func Start(ctx context.Context, cfg Config) (*Peer, error) {
 	p, err := peer.Start(ctx, peer.Config{
 		Dir: cfg.Dir, Listen: cfg.Listen, HTTP: cfg.HTTP, Advertise: cfg.Advertise, DisableHTTP: cfg.DisableHTTP,
 		Join: cfg.Join, KeyFile: cfg.KeyFile, Insecure: cfg.Insecure, AllowOrigins: cfg.AllowOrigins,
+		CAFile: cfg.CAFile, Auth: cfg.Auth, TLSCert: cfg.TLSCert, TLSKey: cfg.TLSKey, Forget: cfg.Forget,
 		ReplaceAfter: cfg.ReplaceAfter, Logger: cfg.Logger,
 	})
 	if err != nil {
@@ -107,6 +151,10 @@ func (p *Peer) ID() string { return p.p.ID() }
 // URL returns the base URL of the peer's HTTP API, or "" if that is disabled.
 func (p *Peer) URL() string { return p.p.URL() }
 
+// Auth reports whether HTTP clients need a token, be it through [Config.Auth]
+// or as remembered from the last run.
+func (p *Peer) Auth() bool { return p.p.Auth() }
+
 // Addresses returns the multiaddrs through which other peers can join.
 func (p *Peer) Addresses() []string { return p.p.Addresses() }
 
@@ -114,8 +162,8 @@ func (p *Peer) Addresses() []string { return p.p.Addresses() }
 // replicas are up to date, and it is a voter if the group lacks one.
 func (p *Peer) WaitReady(ctx context.Context) error { return p.p.WaitReady(ctx) }
 
-// Client returns a client that talks to this peer without a socket. It belongs
-// to the peer, and [Peer.Close] closes it.
+// Client returns a client that talks to this peer without a socket or a token.
+// It belongs to the peer, and [Peer.Close] closes it.
 func (p *Peer) Client() *client.Client { return p.p.Client() }
 
 // Leave hands every replica to other peers and then stops the peer, which no

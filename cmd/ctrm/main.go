@@ -86,11 +86,11 @@ wins. The exit code is 0 on success, 1 on failure and 2 on wrong usage.`,
 			root.AddCommand(cmd)
 		}
 	}
-	group("peers", "Run peers:", a.devCommand(), a.initCommand(), a.serveCommand(), a.leaveCommand(), a.recoverCommand())
+	group("peers", "Run peers:", a.devCommand(), a.initCommand(), a.serveCommand(), a.tokenCommand(), a.leaveCommand(), a.recoverCommand())
 	group("documents", "Work with documents:", a.appendCommand(), a.getCommand(), a.logCommand(),
 		a.watchCommand(), a.listCommand(), a.trimCommand(), a.deleteCommand(), a.replayCommand())
 	group("backups", "Back up and restore:", a.backupCommand(), a.restoreCommand())
-	group("inspect", "Inspect:", a.statusCommand(), a.locateCommand(), a.versionCommand())
+	group("inspect", "Inspect:", a.statusCommand(), a.locateCommand(), a.checkCommand(), a.versionCommand())
 	tightenBuiltins(root)
 	return root
 }

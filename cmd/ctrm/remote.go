@@ -3,23 +3,47 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
+	"io/fs"
 	"math"
+	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/auth"
 	"github.com/ctrm-project/ctrm/internal/devcluster"
+	"github.com/ctrm-project/ctrm/internal/textfile"
 )
 
 const defaultServer = "http://" + devcluster.DefaultHTTP
 
+// maxTokenFile is far more than any token takes, in any encoding.
+const maxTokenFile = 64 << 10
+
 // remote holds the flags of a command that talks to a cluster.
 type remote struct {
-	app     *app
-	servers *value[[]string]
-	timeout *value[time.Duration]
+	app               *app
+	servers           *value[[]string]
+	timeout           *value[time.Duration]
+	token             secret
+	tokenFile, caFile *value[string]
+}
+
+// secret is a flag that shows nothing of its value. It accepts any, because a
+// refused value is quoted in the error.
+type secret struct{ text string }
+
+func (*secret) String() string { return "" }
+func (*secret) Type() string   { return "value" }
+
+func (s *secret) Set(text string) error {
+	s.text = text
+	return nil
 }
 
 func (a *app) addRemoteFlags(cmd *cobra.Command) *remote {
@@ -28,6 +52,10 @@ func (a *app) addRemoteFlags(cmd *cobra.Command) *remote {
 		servers: addListFlag(cmd, "server", defaultServer, "`URL` of a peer; give several, repeated or with commas, to fail over", checkServer),
 		timeout: addFlag(cmd, "timeout", api.FailoverWait.String(), "how long to keep trying each request, as a `DURATION`", parseTimeout),
 	}
+	cmd.Flags().Var(&r.token, "token", "the `TOKEN` for peers that need one; other local users can see a flag, but not its variable")
+	completeFlag(cmd, "token", cobra.NoFileCompletions)
+	r.tokenFile = addPathFlag(cmd, "token-file", "`FILE` with the token, read again when that expires")
+	r.caFile = addPathFlag(cmd, "ca-file", "PEM `FILE` with the certificates to trust; an address without a scheme, and the default, are then https")
 	a.addJSONFlag(cmd)
 	return r
 }
@@ -44,12 +72,70 @@ func checkServer(address string) error {
 	return c.Close()
 }
 
+// connect returns a client of the servers, with the token and the trust that
+// the flags give.
+func (r *remote) connect(cmd *cobra.Command, opts ...client.Option) (*client.Client, error) {
+	chosen, err := oneOf(cmd, "token", "token-file")
+	if err != nil {
+		return nil, err
+	}
+	switch chosen {
+	case "token":
+		opts = append(opts, client.WithToken(r.token.text))
+	case "token-file":
+		read := func(context.Context) (string, error) { return readToken(r.tokenFile.val, source(cmd, chosen)) }
+		if _, err := read(cmd.Context()); err != nil {
+			return nil, err
+		}
+		opts = append(opts, client.WithTokenFunc(read))
+	}
+	servers := r.servers.val
+	if r.caFile.given {
+		trust, err := auth.ClientTLS(r.caFile.val)
+		if err != nil {
+			return nil, withVariables(cmd, err)
+		}
+		opts = append(opts, client.WithTLSConfig(trust))
+		if !r.servers.given {
+			servers = []string{devcluster.DefaultHTTP}
+		}
+	}
+	c, err := client.New(servers, opts...)
+	if err != nil {
+		return nil, usageError{detailOf(err)}
+	}
+	return c, nil
+}
+
+// readToken names the setting in its errors and not the path, which may be a
+// token given by mistake.
+func readToken(path, setting string) (string, error) {
+	var raw []byte
+	file, err := os.Open(path)
+	if err == nil {
+		defer file.Close()
+		raw, err = io.ReadAll(io.LimitReader(file, maxTokenFile))
+	}
+	if failed, ok := errors.AsType[*fs.PathError](err); ok {
+		err = failed.Err
+	}
+	if err != nil {
+		return "", fmt.Errorf("cannot read the file that %s names: %w", setting, err)
+	}
+	text, err := textfile.Decode(raw)
+	words := strings.Fields(string(text))
+	if err != nil || len(words) != 1 {
+		return "", fmt.Errorf("the file that %s names does not hold one token; write the output of \"ctrm token\" into it", setting)
+	}
+	return words[0], nil
+}
+
 // call runs do with a client, and a context that a signal ends.
 func (r *remote) call(cmd *cobra.Command, do func(context.Context, *client.Client) error) error {
 	// A quiet document gives a sign of life only every few seconds, so a
 	// shorter patience would end a healthy watch.
 	patience := max(r.timeout.val, api.WatchPatience)
-	c, err := client.New(r.servers.val, client.WithRetryWindow(r.timeout.val), client.WithWatchPatience(patience))
+	c, err := r.connect(cmd, client.WithRetryWindow(r.timeout.val), client.WithWatchPatience(patience))
 	if err != nil {
 		return err
 	}
@@ -58,6 +144,9 @@ func (r *remote) call(cmd *cobra.Command, do func(context.Context, *client.Clien
 	defer stop()
 
 	err = do(ctx, c)
+	if errors.Is(err, client.ErrUnauthorized) && r.token.text == "" && !r.tokenFile.given {
+		return hintf(err, "Give the token with CTRM_TOKEN, --token or --token-file.")
+	}
 	if errors.Is(err, client.ErrUnavailable) && !r.servers.given && ctx.Err() == nil {
 		return hintf(err, "If no cluster is running, start one with \"ctrm dev\". To use another, give --server URL.")
 	}

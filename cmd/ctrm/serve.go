@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -53,10 +54,12 @@ exits, the peer hands its responsibilities to other members.
 
 The directory comes from "ctrm init", or is new and joins a cluster with --join
 and --key-file. A restart needs only --data: the peer remembers its cluster, the
-other peers and its own addresses.`,
+other peers, its own addresses, and --auth, TLS, --insecure and --allow-origin.
+To turn one of those off, name it in --forget.`,
 		Example: `  ctrm serve --data peer1
   ctrm serve --data peer2 --listen 127.0.0.1:7501 --http 127.0.0.1:7401 \
-    --join http://127.0.0.1:7400 --key-file peer1/cluster.key`,
+    --join http://127.0.0.1:7400 --key-file peer1/cluster.key
+  ctrm serve --data peer1 --auth --tls-cert cert.pem --tls-key key.pem`,
 		Args:              arguments(),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
@@ -68,8 +71,22 @@ other peers and its own addresses.`,
 	replaceAfter := addFlag(cmd, "replace-after", "30s", "the `DURATION` after which a silent member is replaced, and other moves are made", parseTimeout)
 	join := addListFlag(cmd, "join", "", "HTTP URL or multiaddr `ADDR` of a peer in the cluster; can be repeated", checkJoin)
 	keyFile := addPathFlag(cmd, "key-file", "`FILE` with the cluster's secret, for the first join")
+	caFile := addPathFlag(cmd, "ca-file", "PEM `FILE` with the certificates to trust for an https --join")
+	auth := cmd.Flags().Bool("auth", false, "require a token from \"ctrm token\" of every client")
+	tlsCert := addPathFlag(cmd, "tls-cert", "serve clients https with the certificate in this PEM `FILE`, which may be renewed in place")
+	tlsKey := addPathFlag(cmd, "tls-key", "PEM `FILE` with the key of --tls-cert")
+	forget := addListFlag(cmd, "forget", "", "turn off a remembered `SETTING`: "+forgettableText+"; can be repeated", checkForget)
 	flags := addPeerFlags(cmd, "info")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if tlsCert.given != tlsKey.given {
+			return usagef("TLS needs a certificate and its key; give both %s and %s", source(cmd, "tls-cert"), source(cmd, "tls-key"))
+		}
+		// --auth=false says more than leaving the flag out.
+		for name, on := range map[string]bool{"auth": *auth, "insecure": *flags.insecure} {
+			if cmd.Flags().Changed(name) && !on {
+				forget.val = append(forget.val, name)
+			}
+		}
 		logger, err := a.logger(flags)
 		if err != nil {
 			return err
@@ -79,6 +96,7 @@ other peers and its own addresses.`,
 		peer, err := ctrm.Start(ctx, ctrm.Config{
 			Dir: data.val, Listen: listen.val, HTTP: http.val, Join: join.val, KeyFile: keyFile.val,
 			Advertise: advertise.val, ReplaceAfter: replaceAfter.val,
+			CAFile: caFile.val, Auth: *auth, TLSCert: tlsCert.val, TLSKey: tlsKey.val, Forget: forget.val,
 			Insecure: *flags.insecure, AllowOrigins: flags.origins.val, Logger: logger,
 		})
 		if err != nil {
@@ -90,10 +108,13 @@ other peers and its own addresses.`,
 
 		a.printRow("Peer", peer.ID())
 		a.printRow("HTTP", peer.URL())
+		if peer.Auth() {
+			a.printRow("Access", "by token; make one with: ctrm token --data "+shellWord(data.val))
+		}
 		for _, address := range peer.Addresses() {
 			a.printRow("Address", address)
 		}
-		fmt.Fprint(a.out, "\n", joinAdvice(keyPath(data.val), peer.URL()))
+		fmt.Fprint(a.out, "\n", adviceToJoin(peer, data.val))
 		if err := a.out.Flush(); err != nil {
 			return errors.Join(err, peer.Close())
 		}
@@ -104,6 +125,29 @@ other peers and its own addresses.`,
 		return peer.Close()
 	}
 	return cmd
+}
+
+// adviceToJoin returns a command that works as printed, and that adds no open
+// peer to one that needs tokens.
+func adviceToJoin(peer *ctrm.Peer, dir string) string {
+	address := peer.URL()
+	if addresses := peer.Addresses(); strings.HasPrefix(address, "https:") && len(addresses) > 0 {
+		address = addresses[0] // which needs no --ca-file
+	}
+	advice := joinAdvice(keyPath(dir), address)
+	if peer.Auth() {
+		advice = strings.TrimSuffix(advice, "\n") + " --auth\n"
+	}
+	return advice
+}
+
+const forgettableText = "auth, tls, insecure or allow-origin"
+
+func checkForget(setting string) error {
+	if !slices.Contains([]string{"auth", "tls", "insecure", "allow-origin"}, setting) {
+		return errors.New("give " + forgettableText)
+	}
+	return nil
 }
 
 // checkJoin leaves multiaddrs to the overlay, which alone knows their syntax.

@@ -25,8 +25,20 @@ type State struct {
 	Listen     string          `codec:"listen"`
 	Advertise  string          `codec:"advertise"`
 	HTTP       string          `codec:"http"`
+	Access     Access          `codec:"access"`
 	// Known holds the addresses of other peers.
 	Known []string `codec:"known"`
+}
+
+// Access is who may use the HTTP address, and how. It is remembered with the
+// address, so that a restart cannot open what was closed.
+type Access struct {
+	Auth bool `codec:"auth"`
+	// TLSCert and TLSKey are absolute paths.
+	TLSCert      string   `codec:"tls_cert"`
+	TLSKey       string   `codec:"tls_key"`
+	Insecure     bool     `codec:"insecure"`
+	AllowOrigins []string `codec:"allow_origins"`
 }
 
 // LoadState returns the first intact copy, or nil if none was ever saved.

@@ -43,7 +43,8 @@ type Config struct {
 	// HTTP is the first peer's address for clients. The others take the ports
 	// after it, or any free one. With port 0 all of them take free ones.
 	HTTP string
-	// Insecure and AllowOrigins are passed to every peer.
+	// Insecure and AllowOrigins are passed to every peer, and count only for
+	// this run.
 	Insecure     bool
 	AllowOrigins []string
 	// Logger may be nil.
@@ -96,6 +97,7 @@ func (c *Cluster) start(ctx context.Context, cfg Config) error {
 			KeyFile:      filepath.Join(c.peerDir(0), keyFile),
 			Insecure:     cfg.Insecure,
 			AllowOrigins: cfg.AllowOrigins,
+			Forget:       []string{"insecure", "allow-origin"},
 			Logger:       logger.Named(peerName(i)),
 		})
 		if err != nil {

@@ -1,29 +1,37 @@
 package peer
 
 import (
+	"errors"
 	"fmt"
 	"net"
+	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
+	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
 // Config is ctrm.Config, which documents the fields, and Hooks.
 type Config struct {
-	Dir          string
-	Listen, HTTP string
-	Advertise    string
-	DisableHTTP  bool
-	Join         []string
-	KeyFile      string
-	Insecure     bool
-	AllowOrigins []string
-	ReplaceAfter time.Duration
-	Logger       *zap.Logger
+	Dir             string
+	Listen, HTTP    string
+	Advertise       string
+	DisableHTTP     bool
+	Join            []string
+	KeyFile         string
+	CAFile          string
+	Auth            bool
+	TLSCert, TLSKey string
+	Insecure        bool
+	AllowOrigins    []string
+	Forget          []string
+	ReplaceAfter    time.Duration
+	Logger          *zap.Logger
 	Hooks
 }
 
@@ -42,5 +50,45 @@ func (cfg *Config) check() error {
 	if cfg.ReplaceAfter < 0 {
 		return fmt.Errorf("replace-after is %v; give a positive time", cfg.ReplaceAfter)
 	}
+	if (cfg.TLSCert == "") != (cfg.TLSKey == "") {
+		return errors.New("TLS needs a certificate and its key; give both --tls-cert and --tls-key")
+	}
+	if _, err := cfg.access(datadir.Access{}); err != nil {
+		return err
+	}
 	return checkJoin(cfg.Join)
+}
+
+// access returns the settings of the last run, less those that cfg forgets, plus
+// those that it gives.
+func (cfg *Config) access(a datadir.Access) (datadir.Access, error) {
+	for _, setting := range cfg.Forget {
+		switch setting {
+		case "auth":
+			a.Auth = false
+		case "tls":
+			a.TLSCert, a.TLSKey = "", ""
+		case "insecure":
+			a.Insecure = false
+		case "allow-origin":
+			a.AllowOrigins = nil
+		default:
+			return a, fmt.Errorf("there is no setting %q to forget; give auth, tls, insecure or allow-origin", setting)
+		}
+	}
+	a.Auth = a.Auth || cfg.Auth
+	// Authentication ends the consent to go without it. Otherwise forgetting
+	// auth later would open the peer to the network unasked.
+	a.Insecure = (a.Insecure || cfg.Insecure) && !a.Auth
+	if len(cfg.AllowOrigins) > 0 {
+		a.AllowOrigins = slices.Clone(cfg.AllowOrigins)
+	}
+	if cfg.TLSCert == "" {
+		return a, nil
+	}
+	// Links stay unresolved, since a renewal may point them elsewhere.
+	var certErr, keyErr error
+	a.TLSCert, certErr = filepath.Abs(cfg.TLSCert)
+	a.TLSKey, keyErr = filepath.Abs(cfg.TLSKey)
+	return a, errors.Join(certErr, keyErr)
 }

@@ -3,6 +3,7 @@ package peer
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"fmt"
 	"net"
 	"net/http"
@@ -12,49 +13,82 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/client"
+	"github.com/ctrm-project/ctrm/internal/auth"
+	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/httpapi"
 )
 
-// listenHTTP binds the clients' address. Anyone who can reach it can read and
-// change every document, so beyond loopback it takes an explicit choice.
-func listenHTTP(address string, insecure bool) (net.Listener, error) {
-	addr, err := net.ResolveTCPAddr("tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("the HTTP address %q is not a usable HOST:PORT: %w", address, err)
+// checkExposure refuses to let anyone on a network read and change every
+// document, unless that was chosen.
+func checkExposure(addr *net.TCPAddr, access datadir.Access, logger *zap.Logger) error {
+	switch {
+	case addr.IP.IsLoopback():
+	case !access.Auth && !access.Insecure:
+		return fmt.Errorf("refusing to serve HTTP on %s: it is not a loopback address, and clients are not authenticated; pass --auth, or --insecure if the network is trusted", addr)
+	case !access.Auth:
+		logger.Warn("serving beyond loopback without authentication: whoever can connect can read and change every document", zap.Stringer("http", addr))
+	case access.TLSCert == "":
+		logger.Warn("serving beyond loopback without TLS: tokens and documents can be read on the way; pass --tls-cert and --tls-key, unless a proxy ends TLS", zap.Stringer("http", addr))
 	}
-	if !addr.IP.IsLoopback() && !insecure {
-		return nil, fmt.Errorf("refusing to serve HTTP on %s: it is not a loopback address, and clients are not authenticated; pass --insecure if the network is trusted", address)
-	}
-	listener, err := net.ListenTCP("tcp", addr)
-	if err != nil {
-		return nil, fmt.Errorf("cannot serve HTTP on %s: %w; choose another address with --http", address, err)
-	}
-	return listener, nil
+	return nil
 }
 
 // listenForClients returns nil if the peer serves no HTTP. It runs before
 // anything else uses the peer's state.
 func (p *Peer) listenForClients(cfg Config) (net.Listener, error) {
-	if cfg.DisableHTTP {
-		return nil, nil
-	}
-	listener, err := listenHTTP(cmp.Or(cfg.HTTP, p.home.state.HTTP, defaultHTTP), cfg.Insecure)
+	access, err := cfg.access(p.home.state.Access)
 	if err != nil {
 		return nil, err
 	}
+	p.home.state.Access = access
+	if cfg.DisableHTTP {
+		return nil, nil
+	}
+	address := cmp.Or(cfg.HTTP, p.home.state.HTTP, defaultHTTP)
+	addr, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("the HTTP address %q is not a usable HOST:PORT: %w", address, err)
+	}
+	if err := checkExposure(addr, access, p.logger); err != nil {
+		return nil, err
+	}
+	var secure *tls.Config
+	if access.TLSCert != "" {
+		if secure, err = auth.ServerTLS(access.TLSCert, access.TLSKey, p.logger); err != nil {
+			return nil, fmt.Errorf("%w; give two PEM files with --tls-cert and --tls-key, or serve without TLS with --forget tls", err)
+		}
+		// A browser opens only six HTTP/1.1 connections, and each watch takes one.
+		secure.NextProtos = []string{"h2", "http/1.1"}
+	}
+	listener, err := net.ListenTCP("tcp", addr)
+	if err != nil {
+		return nil, fmt.Errorf("cannot serve HTTP on %s: %w; choose another address with --http", address, err)
+	}
 	p.onStop(func() { _ = listener.Close() })
 	p.home.state.HTTP = listener.Addr().String()
+	if secure != nil {
+		p.url = "https://" + p.home.state.HTTP
+		return tls.NewListener(listener, secure), nil
+	}
 	p.url = "http://" + p.home.state.HTTP
 	return listener, nil
 }
 
+// Auth reports whether clients need a token.
+func (p *Peer) Auth() bool { return p.home.state.Access.Auth }
+
 // serveClients serves HTTP on the listener, if any, and to the peer's own client.
-func (p *Peer) serveClients(cfg Config, listener net.Listener) (err error) {
-	handler := httpapi.New(httpapi.Config{
-		Service: p, Metrics: p.metrics.Handler(), AnyHost: cfg.Insecure, AllowOrigins: cfg.AllowOrigins, Logger: p.logger,
-	})
+func (p *Peer) serveClients(listener net.Listener) (err error) {
+	access := p.home.state.Access
+	front := httpapi.Config{
+		Service: p, Metrics: p.metrics.Handler(), AnyHost: access.Insecure, AllowOrigins: access.AllowOrigins, Logger: p.logger,
+	}
+	if access.Auth {
+		front.Tokens = auth.New(p.home.identity.Cluster)
+	}
+	handler := httpapi.New(front)
 	pipe := newPipeListener()
-	servers := []*http.Server{p.serveHTTP(handler, pipe)}
+	servers := []*http.Server{p.serveHTTP(handler.Trusted(), pipe)}
 	if listener != nil {
 		servers = append(servers, p.serveHTTP(handler, listener))
 	}
@@ -83,6 +117,8 @@ func (p *Peer) serveHTTP(handler http.Handler, listener net.Listener) *http.Serv
 	server := &http.Server{
 		Handler: handler, ErrorLog: zap.NewStdLog(p.logger.Named("http")),
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
+		// A stream's deadline cannot end a write that blocks its whole connection.
+		HTTP2: &http.HTTP2Config{WriteByteTimeout: 20 * time.Second},
 	}
 	p.wg.Go(func() {
 		if err := server.Serve(listener); p.ctx.Err() == nil {

@@ -127,10 +127,10 @@ func (p *Peer) start(ctx context.Context, cfg Config) (err error) {
 	})
 	p.metrics.Observe(p.overlay, p.holder.Report)
 
-	if err := p.serveClients(cfg, listener); err != nil {
+	if err := p.serveClients(listener); err != nil {
 		return err
 	}
-	p.logger.Info("the peer is running", zap.String("peer", p.ID()), zap.String("cluster", p.home.cluster()), zap.String("url", p.url))
+	p.logger.Info("the peer is running", zap.String("peer", p.ID()), zap.String("cluster", p.home.cluster()), zap.String("url", p.url), zap.Bool("auth", p.Auth()))
 	return nil
 }
 
@@ -143,6 +143,10 @@ func (p *Peer) alone() bool {
 // joinOverlay starts the overlay. A new peer must get in before it counts as
 // part of the cluster. One that is part of it starts even with nobody in reach.
 func (p *Peer) joinOverlay(ctx context.Context, cfg Config) (err error) {
+	via, err := p.newInquirer(cfg.CAFile)
+	if err != nil {
+		return err
+	}
 	last, joined := p.home.state, p.home.joined
 	advertise := cfg.Advertise
 	if advertise == "" && cfg.Listen == "" { // a stored mapping is for the stored address
@@ -169,12 +173,12 @@ func (p *Peer) joinOverlay(ctx context.Context, cfg Config) (err error) {
 	case !joined:
 		ctx, cancel := context.WithTimeout(ctx, joinPatience)
 		defer cancel()
-		if err := p.join(ctx, p.home.cluster(), cfg.Join); err != nil {
+		if err := p.join(ctx, via, cfg.Join); err != nil {
 			return err
 		}
 	case len(cfg.Join) > 0:
 		p.wg.Go(func() {
-			if err := p.join(p.ctx, p.home.cluster(), cfg.Join); err != nil && p.ctx.Err() == nil {
+			if err := p.join(p.ctx, via, cfg.Join); err != nil && p.ctx.Err() == nil {
 				p.logger.Warn("gave up on the addresses to join", zap.Error(err))
 			}
 		})
