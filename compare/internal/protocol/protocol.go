@@ -99,6 +99,8 @@ type Node interface {
 	Sleep(d time.Duration)
 	// Go starts a task, which runs once the caller blocks or returns.
 	Go(task func())
+	// Background is Go for work that no request should be charged with.
+	Background(task func())
 	// Parallel runs task(0) … task(n-1) as tasks, and blocks until all return.
 	Parallel(n int, task func(i int))
 	// NewSignal returns a signal for this peer's tasks to wait on.

@@ -46,6 +46,8 @@ func (p *peer) Rand() *rand.Rand           { return p.rand }
 func (p *peer) NewSignal() protocol.Signal { return &signal{scheduler: &p.scheduler} }
 func (p *peer) Foreground() bool           { return p.current.class == foreground }
 
+func (p *peer) Background(task func()) { p.GoAs(false, task) }
+
 func (p *peer) GoAs(isForeground bool, task func()) {
 	c := background
 	if isForeground {
