@@ -80,6 +80,39 @@ func TestCallsCarryTheirArgumentsAndResults(t *testing.T) {
 		api.Request{Op: api.OpStatus},
 		api.Response{Status: &api.Status{Peer: "a", Cluster: "c", Version: "v", Addresses: []string{"m"}, Groups: []api.Group{group}}},
 		client.Status{Peer: "a", Cluster: "c", Version: "v", Addresses: []string{"m"}, Groups: []client.Group{wantGroup}},
+	}, {
+		func(c *client.Client) (any, error) { return nil, c.Seed(ctx, "d", client.Text, 40, []byte("s")) },
+		api.Request{Op: api.OpSeed, Name: "d", Type: api.Text, Through: 40, Data: []byte("s")},
+		api.Response{Trimmed: 40},
+		nil,
+	}, {
+		func(c *client.Client) (any, error) { return collect(c.List(ctx, "p", client.Deleted())) },
+		api.Request{Op: api.OpList, Prefix: "p", Deleted: true},
+		api.Response{Docs: []api.Doc{{Name: "pq", Timestamp: 3}}},
+		[]client.Listing{{Name: "pq", Timestamp: 3}},
+	}, {
+		func(c *client.Client) (any, error) { return c.LostGroups(ctx) },
+		api.Request{Op: api.OpLostGroups},
+		api.Response{Recoveries: []api.Recovery{{Prefix: "0", Lost: []string{"a"}, Survivors: []string{"b"}, Keeper: "b"}}},
+		[]client.Recovery{{Prefix: "0", Lost: []string{"a"}, Survivors: []string{"b"}, Keeper: "b"}},
+	}, {
+		func(c *client.Client) (any, error) {
+			return nil, c.Recover(ctx, client.Recovery{Prefix: "0", Keeper: "b"})
+		},
+		api.Request{Op: api.OpRecover, Prefix: "0", Keeper: "b"},
+		api.Response{},
+		nil,
+	}, {
+		func(c *client.Client) (any, error) { return c.Cluster(ctx) },
+		api.Request{Op: api.OpCluster},
+		api.Response{Cluster: &api.Cluster{
+			Peer: "a", Cluster: "c", Version: "v", Addresses: []string{"m"}, Peers: []api.PeerHealth{{Peer: "a", Reachable: true, Groups: 1}},
+			Groups: []api.GroupHealth{{Prefix: "0", Responsible: "a", Replicas: 3, UnderReplicated: true, Available: true, Members: []api.MemberHealth{{Peer: "b", Lag: 2}}}},
+		}},
+		client.Cluster{
+			Peer: "a", Cluster: "c", Version: "v", Addresses: []string{"m"}, Peers: []client.PeerHealth{{Peer: "a", Reachable: true, Groups: 1}},
+			Groups: []client.GroupHealth{{Prefix: "0", Responsible: "a", Replicas: 3, UnderReplicated: true, Available: true, Members: []client.MemberHealth{{Peer: "b", Lag: 2}}}},
+		},
 	}}
 	for _, tt := range tests {
 		t.Run(string(tt.req.Op), func(t *testing.T) {

@@ -60,7 +60,12 @@ func putSeed(x *exchange) (err error) {
 }
 
 func replyRecoveries(x *exchange, res *api.Response) error {
-	return x.sendJSON(map[string][]api.Recovery{"groups": orEmpty(res.Recoveries)})
+	groups := make([]api.Recovery, len(res.Recoveries))
+	for i, group := range res.Recoveries {
+		group.Lost, group.Survivors = orEmpty(group.Lost), orEmpty(group.Survivors)
+		groups[i] = group
+	}
+	return x.sendJSON(map[string][]api.Recovery{"groups": groups})
 }
 
 func replyUpdate(x *exchange, res *api.Response) error {

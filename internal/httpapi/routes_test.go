@@ -79,6 +79,15 @@ func TestRoutesTranslateRequestsAndResults(t *testing.T) {
 		{line: "POST /v1/docs/d/trim?through=4",
 			want: api.Request{Op: api.OpTrim, Name: "d", Through: 4},
 			res:  api.Response{Trimmed: 6}, reply: `{"trimmed":6}`},
+		{line: "PUT /v1/docs/d/seed?through=40&type=text", body: "Hello", key: "k",
+			want: api.Request{Op: api.OpSeed, Name: "d", Through: 40, Type: api.Text, Data: []byte("Hello"), Key: "k"},
+			res:  api.Response{Trimmed: 40}, reply: `{"trimmed":40}`},
+		{line: "GET /v1/docs?deleted=true", want: api.Request{Op: api.OpList, Deleted: true},
+			res: api.Response{Docs: []api.Doc{{Name: "d", Timestamp: 2}}}, reply: `{"docs":[{"name":"d","type":"","timestamp":2}]}`},
+		{line: "GET /v1/recover", want: api.Request{Op: api.OpLostGroups}, reply: `{"groups":[]}`},
+		{line: "GET /v1/recover", want: api.Request{Op: api.OpLostGroups},
+			res:   api.Response{Recoveries: []api.Recovery{{Prefix: "0", Lost: []string{"p"}}}},
+			reply: `{"groups":[{"prefix":"0","lost":["p"],"survivors":[],"keeper":""}]}`},
 		{line: "GET /v1/docs?prefix=", want: api.Request{Op: api.OpList}, reply: `{"docs":[]}`},
 		{line: "GET /v1/docs?prefix=a/%2B+&cursor=c&limit=1&stale=true",
 			want:  api.Request{Op: api.OpList, Prefix: "a/+ ", Cursor: "c", Limit: 1, Stale: true},
@@ -125,6 +134,15 @@ func TestDeleteRepliesWithNoContent(t *testing.T) {
 	r := start(t, service).call("DELETE /v1/docs/d", "", "Idempotency-Key", "k")
 	same(t, r.status, http.StatusNoContent)
 	same(t, <-got, api.Request{Op: api.OpDelete, Name: "d", Key: "k"})
+}
+
+func TestLeaveAndRecoverReplyWithNoContent(t *testing.T) {
+	service, got := recording(nil)
+	p := start(t, service)
+	same(t, p.call("POST /v1/leave", "").status, http.StatusNoContent)
+	same(t, <-got, api.Request{Op: api.OpLeave})
+	same(t, p.call("POST /v1/recover?prefix=01&keeper=p", "").status, http.StatusNoContent)
+	same(t, <-got, api.Request{Op: api.OpRecover, Prefix: "01", Keeper: "p"})
 }
 
 func TestHeadDescribesAReplyWithoutSendingIt(t *testing.T) {
