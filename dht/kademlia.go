@@ -17,6 +17,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-msgio/pbio"
 	"github.com/multiformats/go-multistream"
+
+	"github.com/ctrm-project/ctrm/internal/tally"
 )
 
 const (
@@ -122,6 +124,7 @@ func (m *messenger) SendRequest(ctx context.Context, id peer.ID, request *pb.Mes
 	if err := m.exchange(ctx, id, request, reply); err != nil {
 		return nil, err
 	}
+	tally.Message(ctx)
 	walkOf(ctx).record(id, request)
 	return reply, nil
 }
@@ -147,6 +150,7 @@ func (m *messenger) exchange(ctx context.Context, id peer.ID, request, reply *pb
 	defer context.AfterFunc(ctx, func() { _ = s.Close() })()
 	// Sending the request along with the protocol's name saves a round trip.
 	conn := multistream.NewMSSelect(s, m.protocol)
+	tally.Message(ctx)
 	if err := pbio.NewDelimitedWriter(conn).WriteMsg(request); err != nil || reply == nil {
 		return err
 	}

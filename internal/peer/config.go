@@ -44,6 +44,9 @@ type Hooks struct {
 	OnStep     func(state.Step)
 	// WrapLink stands between the overlay and each connection to a peer.
 	WrapLink func(peer string, conn net.Conn) net.Conn
+	// WrapOverlay stands between the overlay and the directory, the groups and
+	// the router, so that what they send can be counted.
+	WrapOverlay func(hosting.Overlay) hosting.Overlay
 }
 
 func (cfg *Config) check() error {

@@ -95,13 +95,17 @@ func (p *Peer) start(ctx context.Context, cfg Config) (err error) {
 	if err := p.joinOverlay(ctx, cfg); err != nil {
 		return err
 	}
-	p.directory = directory.New(p.overlay)
+	var overlay hosting.Overlay = p.overlay
+	if cfg.WrapOverlay != nil {
+		overlay = cfg.WrapOverlay(overlay)
+	}
+	p.directory = directory.New(overlay)
 	p.onStop(p.directory.Close)
 
 	p.holder = &holder{
 		fs: cmp.Or(cfg.FS, vfs.Default), path: p.home.Store(), alone: p.alone,
 		cfg: hosting.Config{
-			Overlay: p.overlay, Directory: p.directory, Logger: p.logger, Metrics: p.metrics, OnStep: cfg.OnStep,
+			Overlay: overlay, Directory: p.directory, Logger: p.logger, Metrics: p.metrics, OnStep: cfg.OnStep,
 			ReplaceAfter: cmp.Or(cfg.ReplaceAfter, defaultReplaceAfter),
 			LogTail:      cmp.Or(cfg.LogTail, hosting.DefaultLogTail),
 			AuditEvery:   cmp.Or(cfg.AuditEvery, defaultAuditEvery),
@@ -110,7 +114,7 @@ func (p *Peer) start(ctx context.Context, cfg Config) (err error) {
 	if err := p.holder.open(); err != nil {
 		return err
 	}
-	p.router = route.New(p.ID(), p.overlay, p.holder, p.directory)
+	p.router = route.New(p.ID(), overlay, p.holder, p.directory)
 	p.surveyor = survey.New(p.overlay, p.directory, api.PeerHealth{URL: p.url, Version: Version()}, p.holder)
 	p.onStop(p.router.Close)
 	p.onStop(p.surveyor.Close)
