@@ -12,6 +12,7 @@ type History struct {
 	capacity int
 	entries  []entry // in order of arrival
 	known    map[uint64]struct{}
+	oldest   time.Duration // no entry is older; spares most calls a scan
 }
 
 type entry struct {
@@ -42,6 +43,7 @@ func (h *History) Add(now time.Duration, ms ...Measurement) {
 			h.entries = h.entries[1:]
 		}
 		h.known[m.ID] = struct{}{}
+		h.oldest = min(h.oldest, now-m.Age)
 		h.entries = append(h.entries, entry{id: m.ID, at: now - m.Age, value: m.Value})
 	}
 }
@@ -52,17 +54,26 @@ func (h *History) All(now time.Duration) []Measurement { return h.Sample(now, h.
 // Sample is like All but returns at most limit measurements: the last arrival,
 // and others spread evenly over the order of arrival.
 func (h *History) Sample(now time.Duration, limit int) []Measurement {
-	h.entries = slices.DeleteFunc(h.entries, func(e entry) bool {
-		expired := now-e.at >= h.length
-		if expired {
-			delete(h.known, e.id)
-		}
-		return expired
-	})
+	h.expire(now)
 	ms := make([]Measurement, min(max(limit, 0), len(h.entries)))
 	for i := range ms {
 		e := h.entries[(i+1)*len(h.entries)/len(ms)-1]
 		ms[i] = Measurement{ID: e.id, Age: now - e.at, Value: e.value}
 	}
 	return ms
+}
+
+func (h *History) expire(now time.Duration) {
+	if now-h.oldest < h.length {
+		return
+	}
+	h.oldest = now
+	h.entries = slices.DeleteFunc(h.entries, func(e entry) bool {
+		if now-e.at < h.length {
+			h.oldest = min(h.oldest, e.at)
+			return false
+		}
+		delete(h.known, e.id)
+		return true
+	})
 }
