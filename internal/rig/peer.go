@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/faults"
 )
 
@@ -56,6 +57,10 @@ func (p *Peer) Wipe() error {
 	p.id, p.moved = "", true
 	return os.RemoveAll(p.Dir)
 }
+
+// WipeStore deletes the replicas of a peer that is not running, and leaves it
+// its identity.
+func (p *Peer) WipeStore() error { return os.RemoveAll((&datadir.Dir{Path: p.Dir}).Store()) }
 
 // URL returns the peer's HTTP address.
 func (p *Peer) URL() string {
@@ -101,6 +106,7 @@ func (p *Peer) Start(flags ...string) error {
 	run := &process{cmd: cfg.Command(flags...), exited: make(chan struct{})}
 	run.cmd.Stderr = log
 	if cfg.Faulty {
+		run.cmd.SysProcAttr = tether()
 		var output io.Reader
 		if run.orders, err = run.cmd.StdinPipe(); err == nil {
 			output, err = run.cmd.StdoutPipe()
@@ -136,7 +142,13 @@ func (p *Peer) Order(order faults.Order) error {
 	return p.sendOrder()
 }
 
+// orderPatience is how long a process may take to confirm an order. One that
+// takes longer is killed, which ends the wait.
+const orderPatience = 30 * time.Second
+
 func (p *Peer) sendOrder() error {
+	hung := p.process.cmd.Process
+	defer time.AfterFunc(orderPatience, func() { _ = hung.Kill() }).Stop()
 	err := json.NewEncoder(p.process.orders).Encode(p.order)
 	if err == nil {
 		_, err = p.process.confirmations.ReadString('\n')
