@@ -1,0 +1,119 @@
+package check
+
+import (
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/ctrm-project/ctrm/client"
+	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/state"
+)
+
+func TestTheSeedFixesAScheduleOfOverlappingFaults(t *testing.T) {
+	turns := schedule(7, Faults(), time.Minute)
+	if !slices.Equal(turns, schedule(7, Faults(), time.Minute)) || slices.Equal(turns, schedule(8, Faults(), time.Minute)) {
+		t.Error("the schedule is not a function of the seed")
+	}
+	seen, overlaps := map[string]bool{}, 0
+	for i, turn := range turns[1:] {
+		if seen[turn.fault] = true; turn.at < turns[i].at+turns[i].length {
+			overlaps++
+		}
+	}
+	if len(seen) != len(Faults()) || overlaps < len(turns)/3 {
+		t.Errorf("%d turns have the faults %v, and %d overlap", len(turns), seen, overlaps)
+	}
+	if turns := schedule(7, nil, time.Minute); len(turns) > 0 {
+		t.Errorf("no faults gave %v", turns)
+	}
+}
+
+func TestOnlyAGroupWithThreeExistingVotersCanLoseOne(t *testing.T) {
+	// A capital is a voter, and X is a peer that was wiped.
+	for members, want := range map[string]bool{
+		"ABC": true, "ABCd": true, "ABCD": true, "ABCx": true,
+		"AB": false, "ABc": false, "ABX": false, "ABCX": false, "ABCa": false, "ABCA": false,
+	} {
+		var group client.Group
+		for _, m := range members {
+			group.Members = append(group.Members, client.Member{Peer: strings.ToUpper(string(m)), Voter: m < 'a'})
+		}
+		if got := canLoseOne(group, func(id string) bool { return id != "X" }); got != want {
+			t.Errorf("%s: got %v", members, got)
+		}
+	}
+}
+
+func TestAnAlarmInAPeersLogFailsTheRun(t *testing.T) {
+	for line, rule := range map[string]string{
+		"ERROR\t" + state.Diverged:                 ruleReplicas,
+		"ERROR\t" + state.Rebuilding:               ruleReplicas,
+		"panic: runtime error: index out of range": ruleProcesses,
+		"fatal error: concurrent map writes":       ruleProcesses,
+	} {
+		var found logged
+		err := found.read("peer1", strings.NewReader("INFO\tthe peer is running\n"+line+"\n"))
+		if err != nil || verdictOf(found.findings) != Fail || !slices.Equal(rulesOf(found.findings), []string{rule}) {
+			t.Errorf("%q gave %+v, %v", line, found.findings, err)
+		}
+	}
+}
+
+func TestAStallCountsOnlyWhileTheMajorityIsHealthy(t *testing.T) {
+	s := newStory()
+	s.update("c", at(3)).Return = 5 * time.Second
+	docs := []document{s.doc}
+	if stalls := stallsOf(s.history, docs, "", nil, 6*time.Second); len(stalls) != 1 {
+		t.Errorf("with no excuse, got %q", stalls)
+	}
+	if stalls := stallsOf(s.history, docs, "", excuses{s.doc.name: {2500 * time.Millisecond}}, 6*time.Second); len(stalls) > 0 {
+		t.Errorf("with an excuse, got %q", stalls)
+	}
+}
+
+func serve(t *testing.T, handler http.HandlerFunc) viaHTTP {
+	server := httptest.NewServer(handler)
+	t.Cleanup(server.Close)
+	return viaHTTP{address{"peer1", server.URL}, server.Client()}
+}
+
+func TestAnUpdateOverHTTPIsNotRepeatedWhenItsConnectionBreaks(t *testing.T) {
+	var requests atomic.Int32
+	via := serve(t, func(w http.ResponseWriter, _ *http.Request) {
+		if requests.Add(1) == 2 {
+			panic(http.ErrAbortHandler)
+		}
+		fmt.Fprint(w, `{"first":1,"last":1}`)
+	})
+	req := request{Op: api.OpUpdate, Document: "notes", Type: api.Log, Key: "k", Patches: []string{"x"}}
+	// net/http repeats a request only on a connection that it has used before.
+	first, second := via.do(t.Context(), req), via.do(t.Context(), req)
+	if !first.Committed || second.Code != noAnswer || requests.Load() != 2 {
+		t.Errorf("got %+v and %+v from %d requests", first, second, requests.Load())
+	}
+}
+
+func TestAnEventStreamMustEndWithItsReason(t *testing.T) {
+	const first = ": alive\n\nid: 1\ndata: {\"timestamp\":1,\"patch\":\"eA==\"}\n\n"
+	for rest, want := range map[string]api.Code{
+		"event: error\ndata: {\"code\":\"unavailable\"}\n\n": api.Unavailable,
+		"": api.Internal,
+		"id: 3\ndata: {\"timestamp\":2,\"patch\":\"eA==\"}\n\n": api.Internal,
+	} {
+		via := serve(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, first+rest) })
+		var read []patch
+		got := via.watch(t.Context(), request{Op: api.OpWatch, Document: "notes", Type: api.Log}, func(p patch) bool {
+			read = append(read, p)
+			return true
+		})
+		if got.Code != want || !slices.Equal(read, []patch{{1, "x"}}) {
+			t.Errorf("%q: got %v and %+v", rest, read, got)
+		}
+	}
+}

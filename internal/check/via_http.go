@@ -1,0 +1,192 @@
+package check
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+)
+
+// maxReply is far above a full page of a run's patches.
+const maxReply = 8 << 20
+
+// address is where clients reach one peer.
+type address struct{ name, url string }
+
+// viaHTTP sends each request once, to one peer, so that its reply is that
+// peer's own word.
+type viaHTTP struct {
+	address
+	web *http.Client
+}
+
+func (v viaHTTP) String() string { return v.name }
+
+// body has the fields of every reply, problem and event.
+type body struct {
+	Code        api.Code
+	Detail      string
+	First, Last uint64
+	Duplicate   bool
+	Outcome     string
+	Timestamp   uint64
+	Content     string
+	Patch       json.RawMessage
+	Patches     []body
+}
+
+func (b body) patch(kind api.Type) (patch, error) {
+	data := []byte(b.Patch)
+	var err error
+	if kind == api.Log {
+		data = nil
+		err = json.Unmarshal(b.Patch, &data)
+	}
+	return patch{b.Timestamp, string(data)}, err
+}
+
+func (v viaHTTP) send(ctx context.Context, req request) (*http.Response, error) {
+	method, route, query, header := http.MethodGet, "", url.Values{}, http.Header{}
+	var payload []byte
+	switch req.Op {
+	case api.OpUpdate:
+		method, route, payload = http.MethodPost, "/patches", []byte(req.Patches[0])
+		if len(req.Patches) > 1 {
+			route, payload = "/batch", batchOf(req)
+		}
+		header.Set("Idempotency-Key", req.Key)
+		if query.Set("type", string(req.Type)); req.Expect != nil {
+			query.Set("expect", fmt.Sprint(*req.Expect))
+		}
+	case api.OpResolve:
+		method, route = http.MethodPost, "/updates/"+url.PathEscape(req.Key)+"/resolve"
+	case api.OpPatches:
+		route = "/patches"
+		query.Set("after", fmt.Sprint(req.After))
+		query.Set("limit", fmt.Sprint(req.Limit))
+	case api.OpWatch:
+		if route = "/watch"; req.After%2 == 0 { // both ways to resume get their turn
+			query.Set("after", fmt.Sprint(req.After))
+		} else {
+			header.Set("Last-Event-ID", fmt.Sprint(req.After))
+		}
+	default:
+	}
+	if req.Stale {
+		query.Set("stale", "true")
+	}
+	r, err := http.NewRequestWithContext(ctx, method, v.url+"/v1/docs/"+url.PathEscape(req.Document)+route+"?"+query.Encode(), bytes.NewReader(payload))
+	if err != nil {
+		return nil, err
+	}
+	// net/http repeats a request that has an Idempotency-Key if it can rewind
+	// the body. A refusal of the repeat would hide an attempt that is in doubt.
+	r.Header, r.GetBody = header, nil
+	return v.web.Do(r)
+}
+
+func batchOf(req request) []byte {
+	patches := make([]any, len(req.Patches))
+	for i, p := range req.Patches {
+		if patches[i] = json.RawMessage(p); req.Type == api.Log {
+			patches[i] = []byte(p)
+		}
+	}
+	payload, _ := json.Marshal(map[string]any{"patches": patches}) // a run's text patches are JSON
+	return payload
+}
+
+func (v viaHTTP) do(ctx context.Context, req request) reply {
+	resp, err := v.send(ctx, req)
+	if err != nil {
+		return httpFailure(err)
+	}
+	defer resp.Body.Close()
+	return readReply(resp, req)
+}
+
+func readReply(resp *http.Response, req request) reply {
+	text, err := io.ReadAll(io.LimitReader(resp.Body, maxReply))
+	if err != nil {
+		return httpFailure(err)
+	}
+	var b body
+	if err := json.Unmarshal(text, &b); err != nil || (b.Code == "") != (resp.StatusCode == http.StatusOK) {
+		return malformed(resp.Status + " " + string(text))
+	}
+	r := reply{Code: b.Code, Detail: b.Detail, First: b.First, Last: b.Last, Duplicate: b.Duplicate, Timestamp: b.Timestamp}
+	r.Committed = b.Code == "" && (req.Op == api.OpUpdate || b.Outcome == "committed")
+	if b.Code == "" && req.Op == api.OpGet {
+		r.Content = digest(b.Content)
+	}
+	for _, row := range b.Patches {
+		p, err := row.patch(req.Type)
+		if err != nil {
+			return malformed(string(text))
+		}
+		r.Read = append(r.Read, p)
+	}
+	return r
+}
+
+func (v viaHTTP) watch(ctx context.Context, req request, deliver func(patch) bool) reply {
+	resp, err := v.send(ctx, req)
+	if err != nil {
+		return httpFailure(err)
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusOK {
+		return readReply(resp, req)
+	}
+	lines, fields := bufio.NewScanner(resp.Body), map[string]string{}
+	for lines.Scan() {
+		// Only a blank line completes an event, so one that a kill cut short
+		// is never read.
+		if name, value, _ := strings.Cut(lines.Text(), ": "); lines.Text() != "" {
+			fields[name] = value
+			continue
+		}
+		if data, ok := fields["data"]; ok {
+			var b body
+			if json.Unmarshal([]byte(data), &b) != nil {
+				return malformed(data)
+			}
+			if fields["event"] == "error" {
+				return reply{Code: cmp.Or(b.Code, api.Internal), Detail: b.Detail}
+			}
+			p, err := b.patch(req.Type)
+			if err != nil || fields["id"] != fmt.Sprint(p.Timestamp) {
+				return malformed(fmt.Sprint(fields))
+			}
+			if !deliver(p) {
+				return reply{}
+			}
+		}
+		clear(fields)
+	}
+	if err := cmp.Or(lines.Err(), ctx.Err()); err != nil {
+		return httpFailure(err)
+	}
+	return endedInSilence
+}
+
+func malformed(text string) reply {
+	return reply{Code: api.Internal, Detail: fmt.Sprintf("the reply is malformed: %.200q", text)}
+}
+
+func httpFailure(err error) reply {
+	if e, ok := errors.AsType[*net.OpError](err); ok && e.Op == "dial" {
+		return reply{Code: unreachable, Detail: e.Error()}
+	}
+	return reply{Code: noAnswer, Detail: err.Error()}
+}
