@@ -5,11 +5,13 @@ package integration
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -20,12 +22,14 @@ import (
 	"github.com/ctrm-project/ctrm/internal/faults"
 	"github.com/ctrm-project/ctrm/internal/rig"
 	"github.com/ctrm-project/ctrm/internal/state"
-	"github.com/ctrm-project/ctrm/internal/store"
 	"github.com/ctrm-project/ctrm/internal/workload"
 )
 
 // faultyPeer as the first argument makes this test binary run a peer.
 const faultyPeer = "faulty-peer"
+
+// injectedPanic is how a store ends its process when a test fails its disk.
+var injectedPanic = regexp.MustCompile(`panic: (.*input/output error|\(\*fs.PathError\))`)
 
 // binary is the ctrm program, installed as the README says.
 var binary string
@@ -76,7 +80,7 @@ type options struct {
 
 func start(t testing.TB, peers int, o options) *cluster {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), max(o.timeout, 3*time.Minute))
+	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(o.timeout, 2*time.Minute))
 	t.Cleanup(cancel)
 	c := &cluster{t: t, ctx: ctx, dir: t.TempDir()}
 	cfg := rig.Config{Dir: c.dir, Faulty: o.faulty, Settings: o.settings, Command: func(flags ...string) *exec.Cmd {
@@ -94,7 +98,7 @@ func start(t testing.TB, peers int, o options) *cluster {
 		c.Close()
 		for _, p := range c.Peers() {
 			log, _ := os.ReadFile(p.LogFile())
-			if bytes.Count(log, []byte("panic:")) > bytes.Count(log, []byte("panic: "+store.Failed)) || bytes.Contains(log, []byte("DATA RACE")) {
+			if bytes.Contains(injectedPanic.ReplaceAll(log, nil), []byte("panic:")) || bytes.Contains(log, []byte("DATA RACE")) {
 				t.Errorf("%s panicked or raced:\n%s", p.Name, log)
 			} else if t.Failed() {
 				t.Logf("%s:\n%s", p.Name, log[max(0, len(log)-6000):])
@@ -115,6 +119,16 @@ func (c *cluster) must(err error) {
 func (c *cluster) until(check func() error) {
 	c.t.Helper()
 	c.must(rig.Until(c.ctx, check))
+}
+
+func (c *cluster) await(what string, happened func() bool) {
+	c.t.Helper()
+	c.until(func() error {
+		if happened() {
+			return nil
+		}
+		return fmt.Errorf("still waiting for %s", what)
+	})
 }
 
 // command runs ctrm far from the source tree.

@@ -140,9 +140,6 @@ func (s *Store) FreeBytes() (uint64, error) {
 // keeps the store from reclaiming space.
 func (s *Store) Freeze() View { return View{s.db.NewSnapshot()} }
 
-// Failed starts the message with which a failed write or sync ends the process.
-const Failed = "ctrm: the store failed: "
-
 type pebbleLogger struct{ log *zap.SugaredLogger }
 
 func (l pebbleLogger) Infof(format string, args ...any)  { l.log.Debugf(format, args...) }
@@ -151,5 +148,5 @@ func (l pebbleLogger) Errorf(format string, args ...any) { l.log.Errorf(format, 
 // Fatalf must not return: Pebble would report the failed commit as a success.
 func (l pebbleLogger) Fatalf(format string, args ...any) {
 	l.log.Errorf(format, args...)
-	panic(Failed + fmt.Sprintf(format, args...))
+	panic("ctrm: the store failed: " + fmt.Sprintf(format, args...))
 }

@@ -2,8 +2,10 @@ package store
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math"
+	"strings"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -114,5 +116,29 @@ func TestStagingTakesEffectWholeOrNotAtAll(t *testing.T) {
 	check(t, g.Commit())
 	if got := fmt.Sprint(keys(t, open(t, fs.CrashClone(vfs.CrashCloneCfg{})))); got != "[a1 a2 a3 a4 a5 a6 a7 a8 b m1 m2]" {
 		t.Errorf("after a crash after the commit: %s", got)
+	}
+}
+
+func TestALogThatSilentlyLostASyncedRecordIsDamageAndOneThatLostOnlyBufferedOnesIsNot(t *testing.T) {
+	fs := vfs.NewCrashableMem()
+	s := open(t, fs)
+	put(t, s, Synced, "entry")
+	early := fs.CrashClone(vfs.CrashCloneCfg{})
+	check(t, s.Save([]byte("vote"), 7))
+	put(t, s, Buffered, "applied")
+
+	late := fs.CrashClone(vfs.CrashCloneCfg{})
+	if got := fmt.Sprint(keys(t, open(t, fs.CrashClone(vfs.CrashCloneCfg{})))); got != "[entry vote]" {
+		t.Errorf("after a power loss: %s", got)
+	}
+	names, err := early.List("/store")
+	check(t, err)
+	for _, name := range names {
+		if strings.HasSuffix(name, ".log") {
+			check(t, vfs.CopyAcrossFS(early, "/store/"+name, late, "/store/"+name))
+		}
+	}
+	if _, err := Open(late, "/store", zap.NewNop()); !errors.Is(err, ErrDamaged) {
+		t.Errorf("after a power loss that also took the vote: %v", err)
 	}
 }
