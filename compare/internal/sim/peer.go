@@ -27,6 +27,8 @@ type peer struct {
 	cache    protocol.Cache
 
 	online, founder bool
+	// joining fires when a peer that has come online has started its protocol.
+	joining protocol.Signal
 	// silent says that its last departure was a failure.
 	silent   bool
 	departed time.Duration
@@ -56,9 +58,18 @@ func (p *peer) GoAs(isForeground bool, task func()) {
 	p.spawn(&p.owner, c, task)
 }
 
+// started returns the protocol, once Start has had the chance to drop what a
+// restart would lose.
+func (p *peer) started() protocol.Protocol {
+	if p.joining != nil {
+		p.joining.Wait(time.Hour)
+	}
+	return p.protocol
+}
+
 func (p *peer) tell(change protocol.Change) {
 	if p.online {
-		p.spawn(&p.owner, background, func() { p.protocol.NeighbourChanged(change) })
+		p.spawn(&p.owner, background, func() { p.started().NeighbourChanged(change) })
 	}
 }
 
@@ -125,7 +136,7 @@ func (p *peer) send(to *peer, c class, size int, arrive func()) {
 
 func (p *peer) Send(to protocol.Peer, notice any) {
 	q, c := p.byID[to], p.current.class
-	handle := func() { protocol.Dispatch(q, q.protocol, p.id, notice) }
+	handle := func() { protocol.Dispatch(q, q.started(), p.id, notice) }
 	if q == p {
 		p.Go(handle)
 		return
@@ -159,7 +170,7 @@ func (p *peer) Call(to protocol.Peer, request any) (any, error) {
 						p.wakeAfter(protocol.CallTimeout, caller)
 					}
 				}()
-				outcome.reply = protocol.Dispatch(q, q.protocol, p.id, request)
+				outcome.reply = protocol.Dispatch(q, q.started(), p.id, request)
 				p.sent[c]++
 				if outcome.answered = !apart(p.side, p, q); outcome.answered {
 					p.wakeAfter(p.delay(q, p, p.size(outcome.reply)), caller)

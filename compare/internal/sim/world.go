@@ -92,6 +92,7 @@ func (w *world) do(p *peer, c class, f func()) (finished bool) {
 		}
 		w.start(&p.owner, c, func() {
 			defer w.wakeAfter(0, caller)
+			p.started()
 			f()
 			finished = true
 		})
@@ -157,10 +158,12 @@ func (w *world) Return(peer int) {
 		w.spawn(&p.owner, background, p.protocol.Start)
 		return
 	}
+	p.joining = p.NewSignal()
 	w.spawn(&p.owner, overlay, func() {
 		p.bootstrap()
 		w.announce(p, true)
 		w.spawn(&p.owner, background, p.protocol.Start)
+		p.joining.Fire()
 		p.refresh()
 	})
 }
