@@ -81,7 +81,11 @@ func header(data []byte) (size, children uint64, err error) {
 	case tag <= 0xc6: // bytes
 		payload = counted(1 << (tag - 0xc4))
 	case tag <= 0xc9: // extension
-		payload = counted(1<<(tag-0xc7)) + 1
+		// The codec takes the next value for the content of an empty one, so a
+		// flat run of them would nest without bound.
+		if payload = counted(1<<(tag-0xc7)) + 1; payload == 1 && err == nil {
+			err = errors.New("msgpack: an extension is empty")
+		}
 	case tag <= 0xcb: // float
 		size, payload = 1, 4<<(tag-0xca)
 	case tag <= 0xd3: // integer
