@@ -147,6 +147,9 @@ func (d *Dir) SaveClusterKey(key identity.Secret) error {
 	return d.write(clusterKeyFile, key.Encode())
 }
 
+// maxKeyFile leaves room for any encoding and for blank lines.
+const maxKeyFile = 4096
+
 // ReadKey reads a key file, however an editor has saved it.
 func ReadKey(path string) (identity.Secret, error) {
 	file, err := os.Open(path)
@@ -154,12 +157,14 @@ func ReadKey(path string) (identity.Secret, error) {
 		return identity.Secret{}, fmt.Errorf("read the key file: %w", err)
 	}
 	defer file.Close()
-	raw, err := io.ReadAll(io.LimitReader(file, 4096))
+	raw, err := io.ReadAll(io.LimitReader(file, maxKeyFile+1))
 	if err != nil {
 		return identity.Secret{}, fmt.Errorf("read the key file: %w", err)
 	}
-	// What does not decode fails below, with a message that quotes none of it.
-	text, _ := textfile.Decode(raw)
+	text, err := textfile.Decode(raw)
+	if err != nil || len(raw) > maxKeyFile {
+		text = nil // it fails below, with a message that quotes none of it
+	}
 	key, err := identity.ParseSecret(string(text))
 	if err != nil {
 		return key, fmt.Errorf("%s is not a key file: %w; copy it afresh", path, err)
