@@ -90,7 +90,7 @@ wins. The exit code is 0 on success, 1 on failure and 2 on wrong usage.`,
 	group("documents", "Work with documents:", a.appendCommand(), a.getCommand(), a.logCommand(),
 		a.watchCommand(), a.listCommand(), a.trimCommand(), a.deleteCommand(), a.replayCommand())
 	group("backups", "Back up and restore:", a.backupCommand(), a.restoreCommand())
-	group("inspect", "Inspect:", a.statusCommand(), a.locateCommand(), a.checkCommand(), a.compareCommand(), a.versionCommand())
+	group("inspect", "Inspect:", a.statusCommand(), a.locateCommand(), a.benchCommand(), a.checkCommand(), a.compareCommand(), a.versionCommand())
 	tightenBuiltins(root)
 	return root
 }
