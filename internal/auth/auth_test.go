@@ -36,7 +36,7 @@ func TestATokenGrantsWhatWasMintedUntilItExpires(t *testing.T) {
 		if lasts := time.Until(expires); lasts != 2*time.Second {
 			t.Errorf("it lasts %v", lasts)
 		}
-		time.Sleep(time.Until(expires) - 1)
+		time.Sleep(time.Until(expires) - time.Nanosecond)
 		grant, err := a.Verify(token)
 		must(t, err)
 		if grant.Scope != Write || grant.Prefix != prefix || !grant.Expires.Equal(expires) {
@@ -44,7 +44,7 @@ func TestATokenGrantsWhatWasMintedUntilItExpires(t *testing.T) {
 		}
 		req := &api.Request{Op: api.OpUpdate, Name: prefix}
 		must(t, grant.Admit(req))
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		if _, err := a.Verify(token); !errors.Is(err, ErrExpired) || !errors.Is(grant.Admit(req), ErrExpired) {
 			t.Errorf("at its expiry: %v, %v", err, grant.Admit(req))
 		}

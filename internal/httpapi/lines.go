@@ -48,6 +48,8 @@ type line struct {
 	front, moved chan struct{}
 
 	reads, waiting, running int
+	// unreserved counts the running reads that have reserved nothing.
+	unreserved int
 	// size is that of the last result, if sized.
 	size  int
 	sized bool
@@ -137,7 +139,14 @@ func (ls *lines) await(ctx context.Context, l *line, held *lease) (started bool)
 }
 
 func (l *line) start(held *lease) bool {
-	if l.running >= abreast || !l.sized && l.running >= scouts || !held.resize(l.size) {
+	switch {
+	case l.running >= abreast, !l.sized && l.running >= scouts:
+		return false
+	case l.size == 0:
+		l.unreserved++
+	case l.unreserved > 0: // they came first, and are about to need the room
+		return false
+	case !held.resize(l.size):
 		return false
 	}
 	l.running++
@@ -154,7 +163,7 @@ func (ls *lines) leave(l *line) {
 // so before. It returns err, or else errNoRoom if the result must be dropped.
 // Only a read has a result that is charged, so that undoes nothing.
 func (t *turn) end(res *api.Response, err error, held *lease) error {
-	size, answered := 0, err == nil
+	size, answered, reserved := 0, err == nil, held.held > 0
 	if answered && res != nil {
 		size = footprint(res)
 	}
@@ -168,6 +177,9 @@ func (t *turn) end(res *api.Response, err error, held *lease) error {
 		defer t.lines.mu.Unlock()
 		if answered || api.CodeOf(err) == api.NotFound {
 			l.size, l.sized = size, true
+		}
+		if !reserved {
+			l.unreserved--
 		}
 		l.running--
 		t.lines.leave(l)
