@@ -18,7 +18,8 @@ type Recovery struct {
 	Keeper    string   `json:"keeper"`
 }
 
-// LostGroups returns the groups that have no majority within reach.
+// LostGroups returns the groups that have no majority within reach, in the
+// order in which to recover them.
 func (c *Client) LostGroups(ctx context.Context) ([]Recovery, error) {
 	res, err := c.do(ctx, &api.Request{Op: api.OpLostGroups})
 	if err != nil {
@@ -33,7 +34,8 @@ func (c *Client) LostGroups(ctx context.Context) ([]Recovery, error) {
 
 // Recover revives a group from its keeper's replica alone. Acknowledged updates
 // that only the lost members had are gone, and their timestamps will be issued
-// again. It fails with [ErrConflict] if [Client.LostGroups] would no longer
+// again. Other lost groups that the same replica covers are revived with it.
+// It fails with [ErrConflict] if [Client.LostGroups] would no longer
 // name that keeper for that group.
 func (c *Client) Recover(ctx context.Context, r Recovery) error {
 	_, err := c.do(ctx, &api.Request{Op: api.OpRecover, Prefix: r.Prefix, Keeper: r.Keeper})

@@ -23,8 +23,12 @@ func (h *Host) receiveWithoutReplica(ctx context.Context, env envelope, body []b
 	if err != nil {
 		return nil, err
 	}
-	if env.Era < votes.ballot.Era {
-		return nil, h.announceEra(env, votes.ballot.Era)
+	era := votes.ballot.Era
+	if wider := h.replicaOf(env.Group); wider != nil {
+		era = max(era, wider.era)
+	}
+	if env.Era < era {
+		return nil, h.announceEra(env, era)
 	}
 	switch env.Verb {
 	case verbAppend:

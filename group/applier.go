@@ -22,6 +22,8 @@ type applier struct {
 	replica *replica
 	machine uct.Machine
 	parts   assembly
+	// recovering makes splits void: a recovery decides the prefixes itself.
+	recovering bool
 
 	// current is the state after the last entry. While a proposal is partly
 	// in, it is ahead of the stored record, which stays at stored so that a

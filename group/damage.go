@@ -69,9 +69,14 @@ func (h *Host) guardStore() {
 			// This also tells another damaged member not to count on this one.
 			warned = true
 			h.logger.Error("the store is damaged, and will be rebuilt once its groups have a majority without it", zap.String("damage", damage.Error()))
-			h.HandOver(h.ctx)
-		case h.dispensable():
-			h.fail(damage)
+			h.monitor.announce(func(a *alive) { a.Damaged = true })
+		default:
+			h.abdicate(h.ctx)
+			h.lifecycle.Lock() // so that no replica is between two runs
+			if h.dispensable() {
+				h.fail(damage)
+			}
+			h.lifecycle.Unlock()
 		}
 	}
 }
@@ -81,7 +86,7 @@ func (h *Host) dispensable() bool {
 		list, others := r.members(), 0
 		for _, m := range list.voters() {
 			known := h.monitor.health(m.ID.peer())
-			others += count(m.ID != h.self && known.Life != "" && !known.Stopping && !h.lost(m.ID))
+			others += count(m.ID != h.self && known.Life != "" && known.fit() && !h.lost(m.ID))
 		}
 		if others < list.quorum() {
 			return false

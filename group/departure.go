@@ -93,6 +93,10 @@ func (h *Host) obstacleToLeaving(ctx context.Context, held []record) error {
 // where one can take it, and accepts no new one.
 func (h *Host) HandOver(ctx context.Context) {
 	h.monitor.announce(func(a *alive) { a.Stopping = true })
+	h.abdicate(ctx)
+}
+
+func (h *Host) abdicate(ctx context.Context) {
 	var wg sync.WaitGroup
 	for _, r := range *h.replicas.Load() {
 		if t := r.tenure.Load(); t != nil {

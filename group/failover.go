@@ -52,7 +52,7 @@ func (r *replica) standing() probeReply {
 	return probeReply{
 		Term: term, Last: r.log.end(),
 		Leading: role == raft.Leader, Leaderless: r.leaderless(), Electing: electing,
-		Able: role == raft.Follower && !r.host.monitor.own().Stopping,
+		Able: role == raft.Follower && r.host.monitor.own().fit(),
 	}
 }
 

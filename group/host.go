@@ -52,6 +52,7 @@ type Host struct {
 	neighbours    atomic.Pointer[neighbours]
 	freeBytes     atomic.Uint64
 	reclaim       chan keyspace.Hash
+	reading       chan struct{}
 	leaving       atomic.Bool // Leave is running
 
 	// lifecycle is held while replicas start, stop, or have their stored
@@ -67,7 +68,7 @@ func Open(cfg hosting.Config) (*Host, error) {
 		self: newMemberID(cfg.Overlay.ID(), cfg.Life), point: dht.PointOf(cfg.Overlay.ID()),
 		store: cfg.Store, overlay: cfg.Overlay, directory: cfg.Directory, logger: cfg.Logger, metrics: cfg.Metrics,
 		replaceAfter: cfg.ReplaceAfter, tail: cfg.LogTail, auditEvery: cfg.AuditEvery, onFault: cfg.OnFault, onStep: cfg.OnStep,
-		wake: make(chan struct{}, 1), reclaim: make(chan keyspace.Hash, 4096),
+		wake: make(chan struct{}, 1), reclaim: make(chan keyspace.Hash, 4096), reading: make(chan struct{}, maxReading),
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.monitor = monitor{host: h, detector: failure.New(beat, time.Now), mine: alive{Life: cfg.Life}, watched: map[string]*watch{}}

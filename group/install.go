@@ -40,6 +40,7 @@ func (h *Host) acceptSnapshot(stream *frames, rec *record) error {
 		return errors.New("another snapshot of the group is arriving")
 	}
 	defer h.receiving.Delete(rec.anchor())
+	h.directory.Learn(rec.describe(0, "")) // which retires replicas of an earlier era
 	if err := h.mayInstall(rec); err != nil {
 		return err
 	}

@@ -196,7 +196,7 @@ func (l *logStore) failed(err error) error {
 
 // raftLog is the log as Raft sees it. Raft panics when it cannot read an entry,
 // which would end a process that can rebuild its store. The fault has already
-// halted the host by then, so only the reading goroutine is ended.
+// halted the replica by then, so only the reading goroutine is ended.
 type raftLog struct {
 	*logStore
 	started <-chan struct{}

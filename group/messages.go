@@ -118,6 +118,9 @@ func (h *Host) receive(ctx context.Context, from string, message []byte) ([]byte
 	if err := r.checkEra(env); err != nil {
 		return nil, err
 	}
+	if r.ctx.Err() != nil {
+		return nil, errStopped
+	}
 	switch env.Verb {
 	case verbChecksums:
 		return serve(ctx, env, body, r.onChecksums)

@@ -36,7 +36,12 @@ type alive struct {
 	Leaving, Stopping bool
 	// Full says that its disk is nearly full.
 	Full bool
+	// Damaged says that its store is, and that it will rebuild when it can.
+	Damaged bool
 }
+
+// fit reports whether others should come to depend on the peer.
+func (a alive) fit() bool { return !a.Stopping && !a.Damaged }
 
 // health is what is known of a watched peer. Life is empty until it is heard.
 type health struct {
@@ -46,7 +51,7 @@ type health struct {
 
 // willing reports whether the peer is live and would take a replica.
 func (h health) willing() bool {
-	return h.Life != "" && !h.Suspected && !h.Leaving && !h.Stopping && !h.Full
+	return h.Life != "" && !h.Suspected && !h.Leaving && h.fit() && !h.Full
 }
 
 // monitor feeds the failure detector. It holds one stream to each peer that

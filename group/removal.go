@@ -76,13 +76,18 @@ func (h *Host) drop(r *replica, confirmed removal) {
 		h.logger.Info("dropping a replica, as its group has removed this peer", zap.Stringer("prefix", r.applier.record().prefix()))
 		votes.ballot.DroppedAt, votes.ballot.Era = confirmed.At.Index, confirmed.Era
 		return h.store.Write(store.Synced, func(b *store.Batch) error {
-			b.Save(votes.key, &votes.ballot)
-			b.Delete(store.Replicas.Group(r.anchor))
-			b.DeleteSpan(store.Under(store.Log.Group(r.anchor)))
+			r.erase(b, votes)
 			return nil
 		})
 	})
 	if err != nil && h.ctx.Err() == nil {
 		r.fail(err)
 	}
+}
+
+// erase leaves of a stopped replica only its ballot, and documents to sweep.
+func (r *replica) erase(b *store.Batch, votes *voteStore) {
+	b.Save(votes.key, &votes.ballot)
+	b.Delete(store.Replicas.Group(r.anchor))
+	b.DeleteSpan(store.Under(store.Log.Group(r.anchor)))
 }

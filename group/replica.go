@@ -15,6 +15,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/store"
 )
 
 // electionTimeout is Raft's own timer. The failure detector normally acts long
@@ -62,6 +63,7 @@ func startReplica(h *Host, rec record) (*replica, error) {
 		logger: h.logger.With(zap.String("anchor", fmt.Sprintf("%016x", uint64(rec.anchor())))),
 		inbox:  make(chan raft.RPC), started: make(chan struct{}),
 	}
+	r.ctx, r.cancel = context.WithCancel(h.ctx) // a failure to start ends the host's
 	r.applier.replica = r
 	r.applier.current.Store(&rec)
 	r.applier.stored.Store(rec.Applied.Index)
@@ -79,7 +81,6 @@ func startReplica(h *Host, rec record) (*replica, error) {
 	}
 	r.termSince.Store(&termStart{term: votes.ballot.Term})
 
-	r.ctx, r.cancel = context.WithCancel(h.ctx)
 	// Raft reads these next, and would panic at a damaged one.
 	for index := rec.Applied.Index + 1; err == nil && index <= r.log.end().Index; index++ {
 		_, err = r.log.positionAt(index)
@@ -125,7 +126,14 @@ func (r *replica) stop() {
 	r.wg.Wait()
 }
 
+// fail halts the host. Damage halts only this replica, which stays for stale
+// reads, and leaves it to guardStore whether the store can be given up.
 func (r *replica) fail(err error) {
+	if errors.Is(err, store.ErrDamaged) {
+		r.host.store.NoteDamage(err)
+		r.cancel()
+		return
+	}
 	r.host.fail(fmt.Errorf("group %q: %w", r.applier.record().prefix(), err))
 }
 
@@ -183,6 +191,9 @@ func (r *replica) run() {
 			t.begin()
 		}
 		r.host.directory.Learn(r.describe())
+		if desc := r.host.directory.Find(r.anchor); desc.Era > r.era {
+			r.retire(desc.Era)
+		}
 
 		wait := untilBeat()
 		if !r.leaderless() {

@@ -23,7 +23,7 @@ func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error)
 	switch {
 	case r == nil:
 		return state.Answer{}, errNotHere
-	case r.ctx.Err() != nil:
+	case h.ctx.Err() != nil, r.ctx.Err() != nil && (!req.Stale || task.Poll):
 		return state.Answer{}, errStopped
 	case req.Op.Writes():
 		t := r.tenure.Load()
@@ -39,7 +39,7 @@ func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error)
 			return state.Answer{}, err
 		}
 	}
-	return h.screen(r.read(task))
+	return h.screen(r.read(ctx, task))
 }
 
 // screen sends a read that met damage on to another holder.
@@ -51,13 +51,23 @@ func (h *Host) screen(answer state.Answer, err error) (state.Answer, error) {
 	return answer, err
 }
 
-func (r *replica) read(task state.Task) (state.Answer, error) {
+// maxReading bounds the reads that are building their results, each of which can
+// be as large as a document, before anything else can count that memory.
+const maxReading = 16
+
+func (r *replica) read(ctx context.Context, task state.Task) (state.Answer, error) {
 	if task.Request.Op == api.OpLocate {
 		desc := r.describe()
 		if !desc.Prefix.Contains(task.Point) {
 			return state.Answer{}, state.ErrOutside
 		}
 		return state.Answer{Response: &api.Response{Group: new(desc.Group())}, Prefix: desc.Prefix}, nil
+	}
+	select {
+	case r.host.reading <- struct{}{}:
+		defer func() { <-r.host.reading }()
+	case <-ctx.Done():
+		return state.Answer{}, state.NotApplied("the holder is busy with other reads")
 	}
 	view := r.host.store.Freeze()
 	defer view.Close()
@@ -87,7 +97,7 @@ func (r *replica) poll(ctx context.Context, task state.Task) (state.Answer, erro
 	hash := keyspace.HashOf(task.Request.Name)
 	for {
 		changed, release := r.host.watchers.await(hash)
-		answer, err := r.read(task)
+		answer, err := r.read(ctx, task)
 		if err == nil && len(answer.Response.Patches) == 0 && !r.freshness.provedWithin(state.PollWait) {
 			err = r.catchUp(ctx)
 		}

@@ -20,7 +20,7 @@ func (a *applier) split(b *store.Batch, rec *record, payload []byte) error {
 	if err := wire.Unmarshal(payload, &prefix); err != nil {
 		return err
 	}
-	if prefix != rec.prefix() || prefix.Len == 64 {
+	if prefix != rec.prefix() || prefix.Len == 64 || a.recovering {
 		return nil
 	}
 	a.replica.host.reach(state.SplitDue)
@@ -34,7 +34,7 @@ func (a *applier) split(b *store.Batch, rec *record, payload []byte) error {
 	if _, err := b.Load(store.Votes.Group(child.anchor()), &past); err != nil {
 		return err
 	}
-	if child.Members.has(a.replica.host.self) && past.DroppedAt == 0 {
+	if child.Members.has(a.replica.host.self) && (past.DroppedAt == 0 || past.Era < child.Era) {
 		child.found(b)
 	}
 	return nil

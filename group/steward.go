@@ -78,7 +78,7 @@ func (t *tenure) view(rec *record) placement.View {
 		view.Members = append(view.Members, placement.Member{
 			Peer:  placement.Peer{ID: string(m.ID), Point: dht.PointOf(m.ID.peer())},
 			Voter: m.Voter, Health: h.rate(m.ID, known),
-			CaughtUp: m.ID == h.self || !known.Stopping && match >= rec.MembersIndex && match+nearlyAll >= end,
+			CaughtUp: m.ID == h.self || known.fit() && match >= rec.MembersIndex && match+nearlyAll >= end,
 		})
 	}
 	for _, p := range near.candidates(rec) {

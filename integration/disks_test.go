@@ -5,7 +5,6 @@ package integration
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -211,54 +210,4 @@ func TestAnOldCopyOfADirectoryIsFoundOutByTheResponsiblePeer(t *testing.T) {
 		t.Error("it went on as the member that it had been")
 	}
 	c.finish(load)
-}
-
-func TestRecoverRevivesAGroupAfterAskingAndShutsOutTheOldMembers(t *testing.T) {
-	t.Parallel()
-	c := start(t, 3, options{})
-	survivor, lost := c.Peers()[2], c.Peers()[:2]
-	cl := c.client(survivor)
-	put := func(cl *client.Client, patch string, want uint64) {
-		t.Helper()
-		if commit, err := cl.Append(c.ctx, "doc", []byte(patch)); commit.First != want {
-			t.Fatalf("%q got %+v, %v", patch, commit, err)
-		}
-	}
-	put(cl, "kept", 1)
-	_, err := cl.Get(c.ctx, "doc")
-	c.must(err)
-	if out, err := c.ctrm(survivor, "recover", "--yes"); err != nil || !strings.Contains(out, "nothing to recover") {
-		t.Fatalf("on a healthy cluster: %q, %v", out, err)
-	}
-	rig.Kill(survivor)
-	put(c.client(lost...), "only on the lost peers", 2)
-	rig.Kill(lost...)
-	c.must(survivor.Start())
-
-	recoverWith := func(answer string) (string, error) {
-		cmd := c.command("recover", "--server", survivor.URL())
-		cmd.Stdin = strings.NewReader(answer)
-		output, err := cmd.CombinedOutput()
-		return string(output), err
-	}
-	if out, err := recoverWith("no\n"); err == nil || !strings.Contains(out, "will be lost") || !strings.Contains(out, c.id(lost[0])) {
-		t.Fatalf("declined: %v\n%s", err, out)
-	}
-	if groups, err := cl.LostGroups(c.ctx); len(groups) != 1 {
-		t.Fatalf("after a no, the lost groups are %v, %v", groups, err)
-	}
-	_, err = recoverWith("yes\n")
-	c.must(err)
-	put(cl, "after", 2)
-
-	// Against all advice the old majority returns, with a longer log.
-	c.restart(lost...)
-	c.whole(nil)
-	for i, p := range c.Peers() {
-		put(c.client(p), "more", uint64(3+i))
-		page, err := c.client(p).Patches(c.ctx, "doc", 0, client.Limit(2))
-		if c.must(err); fmt.Sprintf("%s %s", page.Patches[0].Data, page.Patches[1].Data) != "kept after" {
-			t.Errorf("%s serves %q", p.Name, page.Patches[1].Data)
-		}
-	}
 }

@@ -31,7 +31,7 @@ func (r *remote) completeName(cmd *cobra.Command, args []string, typed string) (
 	}
 	// A required flag is usually still missing, so only the servers matter.
 	_ = r.app.applyEnvironment(cmd)
-	c, err := client.New(r.servers.val)
+	c, err := r.connect(cmd)
 	if err != nil {
 		return nil, directive
 	}

@@ -54,7 +54,12 @@ revived from, and ask before doing so. This is a last resort.
 				}
 			}
 			for _, g := range plans {
-				if err := c.Recover(ctx, g); err != nil {
+				// One recovery can revive several groups, from a replica that missed a split.
+				still, err := c.LostGroups(ctx)
+				if slices.ContainsFunc(still, func(s client.Recovery) bool { return s.Prefix == g.Prefix }) {
+					err = c.Recover(ctx, g)
+				}
+				if err != nil {
 					return err
 				}
 			}

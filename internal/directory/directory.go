@@ -6,6 +6,7 @@ package directory
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -133,6 +134,18 @@ func (d *Directory) Learn(desc state.Descriptor) {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	// A half inherits its parent's era. One of an earlier era was split off in
+	// a history that a recovery of the wider group gave up.
+	for length := range desc.Prefix.Len {
+		if wider := d.known[keyspace.PrefixOf(desc.Prefix.Anchor, length)]; wider != nil && wider.Era > desc.Era {
+			return
+		}
+	}
+	if desc.Era > 0 {
+		maps.DeleteFunc(d.known, func(p keyspace.Prefix, other *state.Descriptor) bool {
+			return other.Era < desc.Era && p.Len > desc.Prefix.Len && desc.Prefix.Contains(p.Anchor)
+		})
+	}
 	if old := d.known[desc.Prefix]; old != nil && desc.Era <= old.Era {
 		newLeader := desc.Responsible != "" && (desc.Term > old.Term || old.Responsible == "")
 		if desc.Era < old.Era || !newLeader && desc.Epoch <= old.Epoch {

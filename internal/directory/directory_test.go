@@ -143,3 +143,15 @@ func TestRecordsAreValidated(t *testing.T) {
 		}
 	}
 }
+
+func TestARecoveredGroupDisplacesTheHalvesOfTheHistoryItGaveUp(t *testing.T) {
+	d := (&world{Net: rpctest.New()}).join(t, "me")
+	half, recovered := describe(1, 9, 99, "old", "old"), describe(0, 1, 1, "keeper", "keeper")
+	recovered.Era = 1
+	for _, desc := range []state.Descriptor{half, recovered, half} {
+		d.Learn(desc)
+	}
+	if got := d.Find(point).Responsible; got != "keeper" {
+		t.Fatalf("got %s", got)
+	}
+}

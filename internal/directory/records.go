@@ -28,9 +28,8 @@ func Rank(key string, value []byte) (uint64, error) {
 	if len(desc.Members) == 0 {
 		return 0, errors.New("the record names no member")
 	}
-	// Term and epoch only grow within an era, so their sum does. An era's upper
-	// half counts recoveries.
-	return desc.Era>>32<<52 + desc.Term + desc.Epoch, nil
+	// Each only grows, but for the epoch at a recovery, which the era outweighs.
+	return desc.Era + desc.Term + desc.Epoch, nil
 }
 
 // Publish stores a descriptor in the DHT, where it lasts for a limited time.

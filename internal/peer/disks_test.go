@@ -189,6 +189,14 @@ func TestTheOnlyHolderKeepsADamagedStoreAndServesWhatItCanRead(t *testing.T) {
 	if commit, err := n.Client().Append(c.ctx, "other", []byte("more")); commit.First != 2 || n.logged(state.Rebuilding) > 0 {
 		t.Fatalf("another document gave %+v, %v", commit, err)
 	}
+
+	// A write that meets the damage halts the replica, and gives up nothing.
+	if _, err := c.try(n, api.Request{Op: api.OpDelete, Name: "doc"}); api.CodeOf(err) != api.OutcomeUnknown {
+		t.Fatalf("deleting the damaged document gave %v", err)
+	}
+	if doc, err := n.Client().Get(c.ctx, "other", client.Stale()); doc.Timestamp != 2 {
+		t.Fatalf("a stale read then gave %+v, %v", doc, err)
+	}
 }
 
 // damageLastCopy flips a bit where the tables last hold the bytes: among the

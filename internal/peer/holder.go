@@ -14,7 +14,6 @@ import (
 	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/hosting"
-	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 )
@@ -176,9 +175,9 @@ func (h *holder) Report() (report state.Report) {
 	return report
 }
 
-func (h *holder) Recover(ctx context.Context, prefix keyspace.Prefix) error {
+func (h *holder) Recover(ctx context.Context, lost []state.Descriptor) error {
 	var err error = errNoStore
-	h.use(func(host *group.Host) { err = host.Recover(ctx, prefix) })
+	h.use(func(host *group.Host) { err = host.Recover(ctx, lost) })
 	return err
 }
 

@@ -84,6 +84,9 @@ func Open(fs vfs.FS, dir string, logger *zap.Logger) (*Store, error) {
 
 func (s *Store) open() (err error) {
 	fs := s.options.FS
+	if err := checkWitness(s.dir, s.options); err != nil {
+		return err
+	}
 	if s.db, err = pebble.Open(s.dir, s.options); err != nil {
 		return classify(err)
 	}

@@ -142,3 +142,27 @@ func TestALogThatSilentlyLostASyncedRecordIsDamageAndOneThatLostOnlyBufferedOnes
 		t.Errorf("after a power loss that also took the vote: %v", err)
 	}
 }
+
+func TestADamagedStoreIsRefusedWithoutLosingMoreFiles(t *testing.T) {
+	fs := vfs.NewCrashableMem()
+	s := open(t, fs)
+	put(t, s, Synced, "entry")
+	check(t, errors.Join(s.db.Flush(), s.SyncWitness()))
+	damaged := fs.CrashClone(vfs.CrashCloneCfg{})
+	tables := func() (n int) {
+		names, err := damaged.List("/store")
+		check(t, err)
+		for _, name := range names {
+			if strings.HasPrefix(name, "marker.manifest") {
+				check(t, damaged.Remove("/store/"+name))
+			} else if strings.HasSuffix(name, ".sst") {
+				n++
+			}
+		}
+		return n
+	}
+	before := tables()
+	if _, err := Open(damaged, "/store", zap.NewNop()); !errors.Is(err, ErrDamaged) || before == 0 || tables() != before {
+		t.Fatalf("got %v, with %d of %d tables left", err, tables(), before)
+	}
+}

@@ -47,22 +47,23 @@ func encodeCount(count uint64) []byte {
 	return binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b))
 }
 
-// openWitness checks the database against the witness, if there is one, and
-// starts a new one.
+func countIn(v View) (uint64, error) {
+	value, err := v.Get(syncsKey)
+	if value == nil {
+		return 0, err
+	}
+	return binary.BigEndian.Uint64(value), nil
+}
+
+// openWitness starts a new witness of an open database.
 func openWitness(s *Store) (*witness, error) {
-	w := &witness{}
-	value, err := s.Get(syncsKey)
+	count, err := countIn(s.View)
 	if err != nil {
 		return nil, err
 	}
-	if value != nil {
-		w.count = binary.BigEndian.Uint64(value)
-	}
+	w := &witness{count: count}
 	files := s.options.FS
 	path := files.PathJoin(s.dir, witnessFile)
-	if err := checkWitness(files, path, w.count); err != nil {
-		return nil, err
-	}
 	dir, err := files.OpenDir(s.dir)
 	if err != nil {
 		return nil, err
@@ -87,8 +88,11 @@ func openWitness(s *Store) (*witness, error) {
 	return w, nil
 }
 
-func checkWitness(files vfs.FS, path string, count uint64) error {
-	file, err := files.Open(path)
+// checkWitness holds the database against its witness, if it has one. It only
+// reads: opened for writing, Pebble deletes every table that a damaged manifest
+// has forgotten, and those may be the last copy.
+func checkWitness(dir string, options *pebble.Options) error {
+	file, err := options.FS.Open(options.FS.PathJoin(dir, witnessFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
@@ -97,16 +101,24 @@ func checkWitness(files vfs.FS, path string, count uint64) error {
 	}
 	defer file.Close()
 	b, err := io.ReadAll(io.LimitReader(file, 64))
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case len(b) < 8 || string(b) != string(encodeCount(binary.BigEndian.Uint64(b))):
-		return fmt.Errorf("%w: %s fails its checksum", ErrDamaged, witnessFile)
-	case binary.BigEndian.Uint64(b) > count:
-		return fmt.Errorf("%w: %d writes that had been synced are missing", ErrDamaged, binary.BigEndian.Uint64(b)-count)
-	default:
-		return nil
 	}
+	if len(b) < 8 || string(b) != string(encodeCount(binary.BigEndian.Uint64(b))) {
+		return fmt.Errorf("%w: %s fails its checksum", ErrDamaged, witnessFile)
+	}
+	options = options.Clone()
+	options.ReadOnly = true
+	db, err := pebble.Open(dir, options)
+	if err != nil {
+		return classify(err)
+	}
+	defer db.Close()
+	count, err := countIn(View{db})
+	if witnessed := binary.BigEndian.Uint64(b); err == nil && witnessed > count {
+		err = fmt.Errorf("%w: %d writes that had been synced are missing", ErrDamaged, witnessed-count)
+	}
+	return err
 }
 
 // advance notes a commit that has become durable.

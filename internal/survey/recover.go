@@ -1,7 +1,9 @@
 package survey
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 
@@ -11,72 +13,96 @@ import (
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
-// LostGroups returns the groups that have no majority within reach.
-func (s *Surveyor) LostGroups(ctx context.Context) (lost []api.Recovery) {
+// plan is the recovery of one group.
+type plan struct {
+	api.Recovery
+	group state.Descriptor
+	// from is the prefix of the keeper's replica, which is wider than the
+	// group's if it missed a split.
+	from keyspace.Prefix
+}
+
+// plans puts the widest replicas first. The recovery of one half retires any
+// such replica, which may be the last copy of the other half.
+func (s *Surveyor) plans(ctx context.Context) (plans []plan) {
 	sheets := s.collect(ctx)
 	for _, desc := range s.directory.Cover() {
-		if plan, isLost := planRecovery(desc, sheets); isLost {
-			lost = append(lost, plan)
+		if p, lost := planRecovery(desc, sheets); lost {
+			plans = append(plans, p)
 		}
+	}
+	slices.SortStableFunc(plans, func(a, b plan) int { return cmp.Compare(a.from.Len, b.from.Len) })
+	return plans
+}
+
+// LostGroups returns the groups that have no majority within reach, in the order
+// in which to recover them.
+func (s *Surveyor) LostGroups(ctx context.Context) (lost []api.Recovery) {
+	for _, p := range s.plans(ctx) {
+		lost = append(lost, p.Recovery)
 	}
 	return lost
 }
 
-func planRecovery(desc state.Descriptor, sheets map[string]*sheet) (plan api.Recovery, lost bool) {
-	plan = api.Recovery{Prefix: desc.Prefix.String(), Lost: []string{}, Survivors: []string{}}
+func planRecovery(desc state.Descriptor, sheets map[string]*sheet) (p plan, lost bool) {
+	p = plan{group: desc, Recovery: api.Recovery{Prefix: desc.Prefix.String(), Lost: []string{}, Survivors: []string{}}}
 	var best []uint64
+	current := map[string]bool{}
 	for _, peer := range slices.Sorted(maps.Keys(sheets)) {
 		report := sheets[peer].Report
 		for i, held := range report.Held {
-			// A replica that missed a split still has the 0 half's log.
-			if held.Prefix.Anchor != desc.Prefix.Anchor || held.Era != desc.Era {
+			if !held.Prefix.Contains(desc.Prefix.Anchor) || held.Prefix.Len > desc.Prefix.Len {
 				continue
 			}
-			plan.Survivors = append(plan.Survivors, peer)
-			if end := report.Ends[i][:]; slices.Compare(end, best) > 0 {
-				plan.Keeper, best = peer, end
+			p.Survivors, current[peer] = append(p.Survivors, peer), held.Era == desc.Era
+			if rank := []uint64{held.Era, uint64(held.Prefix.Len), report.Ends[i][0], report.Ends[i][1]}; slices.Compare(rank, best) > 0 {
+				p.Keeper, p.from, best = peer, held.Prefix, rank
 			}
 		}
 	}
 	voters := 0
 	for _, m := range desc.Members {
 		if m.Voter {
-			if voters++; !slices.Contains(plan.Survivors, m.Peer) {
-				plan.Lost = append(plan.Lost, m.Peer)
+			if voters++; !current[m.Peer] {
+				p.Lost = append(p.Lost, m.Peer)
 			}
 		}
 	}
-	return plan, voters-len(plan.Lost) <= voters/2 && !healthOf(desc, sheets).Available
+	return p, voters-len(p.Lost) <= voters/2 && !healthOf(desc, sheets).Available
 }
 
-// Recover has the keeper revive the group, if that is still the plan.
+// Recover has the keeper revive the group, if that is still the plan, and with
+// it any other that is to be revived from the same replica.
 func (s *Surveyor) Recover(ctx context.Context, prefix, keeper string) error {
-	sheets := s.collect(ctx)
-	for _, desc := range s.directory.Cover() {
-		plan, lost := planRecovery(desc, sheets)
-		if !lost || plan.Prefix != prefix || plan.Keeper != keeper || keeper == "" {
-			continue
-		}
-		if keeper == s.own.Peer {
-			return s.holder.Recover(ctx, desc.Prefix)
-		}
-		var refusal *api.Error
-		reply, err := s.lane.Call(ctx, keeper, wire.Marshal(&desc.Prefix))
-		if err != nil || wire.Unmarshal(reply, &refusal) != nil {
-			return api.Errorf(api.Unavailable, "the keeper did not answer; look at the group again")
-		}
-		if refusal != nil {
-			return refusal
-		}
-		return nil
+	plans := s.plans(ctx)
+	i := slices.IndexFunc(plans, func(p plan) bool { return p.Prefix == prefix && p.Keeper == keeper })
+	if i < 0 || keeper == "" {
+		return api.Errorf(api.Conflict, "group %q is not without a majority, or %q is not its keeper; look at the lost groups again", prefix, keeper)
 	}
-	return api.Errorf(api.Conflict, "group %q is not without a majority, or %q is not its keeper; look at the lost groups again", prefix, keeper)
+	var order []state.Descriptor
+	for _, p := range plans {
+		if p.Keeper == keeper && p.from == plans[i].from {
+			order = append(order, p.group)
+		}
+	}
+	if keeper == s.own.Peer {
+		return s.holder.Recover(ctx, order)
+	}
+	var refusal *api.Error
+	reply, err := s.lane.Call(ctx, keeper, wire.Marshal(order))
+	if err != nil || wire.Unmarshal(reply, &refusal) != nil {
+		return api.Errorf(api.Unavailable, "the keeper did not answer; look at the group again")
+	}
+	if refusal != nil {
+		return refusal
+	}
+	return nil
 }
 
-func (s *Surveyor) obey(ctx context.Context, order []byte) ([]byte, error) {
-	var prefix keyspace.Prefix
-	if err := wire.Unmarshal(order, &prefix); err != nil {
-		return nil, err
+func (s *Surveyor) obey(ctx context.Context, message []byte) ([]byte, error) {
+	var order []state.Descriptor
+	if err := wire.Unmarshal(message, &order); err != nil || len(order) == 0 {
+		return nil, errors.Join(errors.New("the order is malformed"), err)
 	}
-	return wire.Marshal(api.AsError(s.holder.Recover(ctx, prefix))), nil
+	return wire.Marshal(api.AsError(s.holder.Recover(ctx, order))), nil
 }

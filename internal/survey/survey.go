@@ -12,7 +12,6 @@ import (
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
-	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/rpc"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/wire"
@@ -35,7 +34,7 @@ type sheet struct {
 // Holder is the peer's own replicas.
 type Holder interface {
 	Report() state.Report
-	Recover(ctx context.Context, prefix keyspace.Prefix) error
+	Recover(ctx context.Context, lost []state.Descriptor) error
 }
 
 // Surveyor makes surveys, and answers those of other peers.
