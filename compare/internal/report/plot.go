@@ -156,7 +156,7 @@ func scale(axis *plot.Axis, low, high float64, log bool) {
 		}
 		const slack = 1e-9 // rounding must not add a tick
 		for i := math.Floor(low/step + slack); i <= math.Ceil(high/step-slack); i++ {
-			ticks = append(ticks, plot.Tick{Value: i * step, Label: exact(math.Round(i*step*1e12)/1e12)})
+			ticks = append(ticks, plot.Tick{Value: i * step, Label: exact(math.Round(i*step*1e12) / 1e12)})
 		}
 	}
 	axis.Min, axis.Max, axis.Tick.Marker = ticks[0].Value, ticks[len(ticks)-1].Value, ticks
