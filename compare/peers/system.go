@@ -36,13 +36,12 @@ var systems = []system{
 }
 
 // usage tells a system what an experiment will do, so that it pays for no
-// feature that the experiment does not need.
+// feature that the experiment does not need. The zero value asks for none.
 type usage int
 
 const (
-	plain usage = iota
 	// broadcast has watchers that need only new patches, and never resume.
-	broadcast
+	broadcast usage = iota + 1
 	// history reads a document from its start.
 	history
 	// overHTTP sends updates without the Go client.
