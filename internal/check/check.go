@@ -80,10 +80,11 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 		Dir: data, Command: cfg.Command, Faulty: true,
 		Flags: []string{"--replace-after", replaceAfter.String()}, Settings: state.Settings{Replicas: replicas},
 	}, cfg.Peers)
-	defer started.Close()
 	if err != nil {
+		started.Close()
 		return nil, fmt.Errorf("start the cluster: %w", err)
 	}
+	defer started.Close()
 	before, err := readLogs(started.Peers())
 	if err != nil {
 		return nil, err

@@ -163,7 +163,7 @@ func (j *judge) checkLog() {
 				if len(w.verdicts) > 0 {
 					last = w.verdicts[0]
 				}
-				j.violate(ruleRefusals, "key %s is in the log at %d, though %s said that it was not applied (%+v)", w.Key, at[0], last, last.reply)
+				j.violate(ruleRefusals, "key %s is in the log at %d, though %s answered %s", w.Key, at[0], last, outcomeOf(last))
 			}
 			delete(places, data)
 		}
