@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/base64"
@@ -47,6 +48,7 @@ func (c *Client) do(ctx context.Context, req *api.Request) (*api.Response, error
 	}
 	if req.Op.Writes() {
 		identify(req)
+		req.Hints = len(c.endpoints) > 1
 	}
 	k := call{retrier: retrier{client: c}, req: req, patience: firstPatience}
 	if k.deadline, k.hasDeadline = ctx.Deadline(); !k.hasDeadline {
@@ -54,8 +56,14 @@ func (c *Client) do(ctx context.Context, req *api.Request) (*api.Response, error
 	}
 	for c.interrupted(ctx) == nil {
 		e := c.endpoint()
+		if req.Hints && k.steps == 0 {
+			e = cmp.Or(c.shortcuts.find(req.Name), e)
+		}
 		res, err := k.attempt(ctx, e)
 		if err == nil {
+			if res.Hint != nil {
+				c.takeHint(res.Hint)
+			}
 			return res, nil
 		}
 		if answer, ok := errors.AsType[*api.Error](err); ok && !transient(answer.Code) && !c.renews(err) {
@@ -97,6 +105,9 @@ func (k *call) attempt(ctx context.Context, e *endpoint) (*api.Response, error) 
 		wait -= min(left/4, replyTime)
 	}
 	k.req.WaitMillis = k.client.waitMillis(wait)
+	if k.req.Hints && k.steps == 0 {
+		left = min(left, hedgeAfter)
+	}
 	patience := min(k.patience, left) + replyTime + time.Duration(k.req.Size())*time.Second/slowestCommit
 
 	op := conn.start(k.req)

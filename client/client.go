@@ -26,7 +26,8 @@ type Client struct {
 
 	endpoints []*endpoint
 	// current indexes the endpoint that new attempts go to.
-	current atomic.Int32
+	current   atomic.Int32
+	shortcuts shortcuts
 
 	// life ends with Close. mu orders that against the start of a link.
 	life  context.Context
@@ -133,6 +134,7 @@ func (c *Client) endpoint() *endpoint { return c.endpoints[c.current.Load()] }
 // leave turns to the address after e, unless the client has left e already.
 // Calls that fail together therefore move it by one address.
 func (c *Client) leave(e *endpoint) {
+	c.shortcuts.forget(e)
 	c.current.CompareAndSwap(e.index, (e.index+1)%int32(len(c.endpoints)))
 }
 

@@ -4,10 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
+	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
@@ -16,7 +18,10 @@ import (
 )
 
 // applier is a replica's raft.FSM: it applies committed entries to the store.
-// Its writes are not synced. After a crash the record is as old as the
+//
+// The log is what makes an entry durable, so the applier writes behind: it
+// gathers the effects of many entries in one batch, until that is large, a beat
+// has passed, or a reader needs them. After a crash the record is as old as the
 // documents, and the log brings both forward again.
 type applier struct {
 	replica *replica
@@ -25,13 +30,26 @@ type applier struct {
 	// recovering makes splits void: a recovery decides the prefixes itself.
 	recovering bool
 
-	// current is the state after the last entry. While a proposal is partly
-	// in, it is ahead of the stored record, which stays at stored so that a
-	// restart or a new member gets all the parts.
+	// mu guards the batch, and what describes it.
+	mu    sync.Mutex
+	batch *store.Batch
+	// behind is the record that goes with the batch, or nil if that is empty.
+	// It stays before a proposal that is partly in, so that a restart or a new
+	// member gets all the parts.
+	behind  *record
+	touched map[keyspace.Hash]struct{}
+	// spoilt says that an entry failed half-way. Nothing more is stored.
+	spoilt error
+
+	// current is the state after the last entry, and stored the index of the
+	// record in the store.
 	current  atomic.Pointer[record]
 	stored   atomic.Uint64
 	advanced notify.Signal
 }
+
+// maxBehind bounds the batch, and so the pause for committing it.
+const maxBehind = 1 << 20
 
 func (a *applier) record() *record { return a.current.Load() }
 func (a *applier) index() uint64   { return a.record().Applied.Index }
@@ -83,17 +101,10 @@ func (a *applier) apply(entry *raft.Log) error {
 
 	var outcomes []state.Outcome
 	if !a.parts.open() {
-		err := a.replica.host.store.Write(store.Buffered, func(b *store.Batch) (err error) {
-			if whole {
-				outcomes, err = a.execute(b, &rec, header, payload)
-			}
-			b.Save(rec.key(), &rec)
-			return err
-		})
-		if err != nil {
+		var err error
+		if outcomes, err = a.gather(&rec, header, payload, whole); err != nil {
 			return err
 		}
-		a.stored.Store(entry.Index)
 	}
 	before := a.current.Swap(&rec)
 	a.advanced.Fire()
@@ -102,6 +113,64 @@ func (a *applier) apply(entry *raft.Log) error {
 	}
 	a.replica.applied(header, whole, entry.Index, outcomes)
 	return nil
+}
+
+// gather adds an entry to the batch. All but commands are stored at once, and
+// alone, since others find their effects in the store.
+func (a *applier) gather(rec *record, header entryHeader, payload []byte, whole bool) (outcomes []state.Outcome, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	eager := header.Kind != kindCommands
+	if eager || a.spoilt != nil {
+		if err := a.commit(); err != nil {
+			return nil, err
+		}
+	}
+	if whole {
+		if outcomes, a.spoilt = a.execute(a.batch, rec, header, payload); a.spoilt != nil {
+			a.batch.Discard()
+			return nil, a.spoilt
+		}
+	}
+	for _, o := range outcomes {
+		a.touched[o.Document] = struct{}{}
+	}
+	if a.behind = rec; eager || a.batch.Size() >= maxBehind {
+		err = a.commit()
+	}
+	return outcomes, err
+}
+
+// commit needs a.mu.
+func (a *applier) commit() error {
+	if a.spoilt != nil || a.behind == nil {
+		return a.spoilt
+	}
+	a.batch.Save(a.behind.key(), a.behind)
+	if a.spoilt = a.batch.Commit(store.Buffered); a.spoilt != nil {
+		return a.spoilt
+	}
+	a.stored.Store(a.behind.Applied.Index)
+	a.behind = nil
+	clear(a.touched)
+	return nil
+}
+
+// flush puts all that has been applied into the store. Given a document, it does
+// so only if that one has changed.
+func (a *applier) flush(document *keyspace.Hash) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if document != nil && a.spoilt == nil {
+		if _, ok := a.touched[*document]; !ok {
+			return nil
+		}
+	}
+	err := a.commit()
+	if err != nil {
+		a.replica.fail(fmt.Errorf("store what was applied: %w", err))
+	}
+	return err
 }
 
 func (a *applier) execute(b *store.Batch, rec *record, header entryHeader, payload []byte) ([]state.Outcome, error) {

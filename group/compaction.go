@@ -14,6 +14,9 @@ func (r *replica) tidyLog() {
 	synced := r.applier.stored.Load()
 	marks := []mark{{index: synced}}
 	for sleepBeats(r.ctx, 1) {
+		if r.applier.flush(nil) != nil {
+			return
+		}
 		applied := r.applier.stored.Load()
 		if applied != synced {
 			if err := r.host.store.Sync(); err != nil {

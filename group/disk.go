@@ -73,6 +73,9 @@ func (h *Host) reclaimSpace() {
 	for {
 		select {
 		case hash := <-h.reclaim:
+			if r := h.replicaOf(hash.Point()); r != nil {
+				_ = r.applier.flush(&hash) // it reports its own failure
+			}
 			for _, space := range []store.Space{store.Cells, store.Checkpoints, store.Patches, store.Snapshots} {
 				if err := h.store.Reclaim(h.ctx, store.Under(space.Doc(hash))); err != nil && h.ctx.Err() == nil {
 					h.logger.Warn("could not reclaim space", zap.Error(err))

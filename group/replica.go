@@ -64,7 +64,7 @@ func startReplica(h *Host, rec record) (*replica, error) {
 		inbox:  make(chan raft.RPC), started: make(chan struct{}),
 	}
 	r.ctx, r.cancel = context.WithCancel(h.ctx) // a failure to start ends the host's
-	r.applier.replica = r
+	r.applier.replica, r.applier.batch, r.applier.touched = r, h.store.NewBatch(), map[keyspace.Hash]struct{}{}
 	r.applier.current.Store(&rec)
 	r.applier.stored.Store(rec.Applied.Index)
 	var err error
@@ -98,6 +98,11 @@ func startReplica(h *Host, rec record) (*replica, error) {
 	r.wg.Go(r.tidyLog)
 	r.wg.Go(r.watchForRemoval)
 	r.wg.Go(r.checkUp)
+	r.wg.Go(func() {
+		h.store.NoteDamage(r.applier.machine.Warm(rec.prefix(), func(span store.Span, visit func(key, value []byte)) error {
+			return scanGently(r.ctx, h.store.View, span, visit)
+		}))
+	})
 	return r, nil
 }
 
@@ -124,6 +129,7 @@ func (r *replica) stop() {
 	r.cancel()
 	_ = r.raft.Shutdown().Error() // only waits
 	r.wg.Wait()
+	_ = r.applier.flush(nil) // it reports its own failure
 }
 
 // fail halts the host. Damage halts only this replica, which stays for stale

@@ -144,7 +144,7 @@ func TestAnEntryThatCannotBeInterpretedHaltsTheReplica(t *testing.T) {
 	s.appends(birth().Applied, 5, updateEntry(2, "a"), proposed(2, 99, nil), updateEntry(2, "b"))
 	t.Log(<-s.faults)
 	s.Close()
-	if held, err := loadRecords(s.store.View); err != nil || held[0].Applied.Index != 3 {
+	if held, err := loadRecords(s.store.View); err != nil || held[0].Applied.Index > 3 {
 		t.Fatalf("it went on to %+v, %v", held, err)
 	}
 }

@@ -69,6 +69,15 @@ func (r *replica) read(ctx context.Context, task state.Task) (state.Answer, erro
 	case <-ctx.Done():
 		return state.Answer{}, state.NotApplied("the holder is busy with other reads")
 	}
+	var document *keyspace.Hash
+	if task.Request.Op != api.OpList {
+		document = new(keyspace.HashOf(task.Request.Name))
+	}
+	// A halted replica has stored less than it applied, which will do for a
+	// stale read and for no other.
+	if err := r.applier.flush(document); err != nil && !task.Request.Stale {
+		return state.Answer{}, errStopped
+	}
 	view := r.host.store.Freeze()
 	defer view.Close()
 	// The prefix comes from the same view as the documents, which a split or

@@ -78,5 +78,5 @@ func (r *replica) applyThrough(last uint64) error {
 			return fmt.Errorf("apply entry %d: %w", index, err)
 		}
 	}
-	return nil
+	return r.applier.flush(nil)
 }

@@ -3,7 +3,9 @@ package uct
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"math"
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/wire"
@@ -23,10 +25,8 @@ const (
 	verbSeed        verb = 6
 )
 
-// command is a write as a group's log holds it.
+// command is a write as a group's log holds it: a msgpack array of the fields.
 type command struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
-
 	Verb    verb
 	Name    string
 	Key     string
@@ -65,7 +65,32 @@ func Encode(req *api.Request) []byte {
 	default:
 		panic(fmt.Sprintf("uct: %q is not a write", req.Op))
 	}
-	return wire.Append(make([]byte, 0, 64+len(c.Name)+len(c.Key)+req.Size()+5*len(c.Data)), &c)
+	return c.encode(make([]byte, 0, 48+len(c.Name)+len(c.Key)+req.Size()+5*len(c.Data)))
+}
+
+const commandFields = 10
+
+func (c *command) encode(b []byte) []byte {
+	b = wire.Uint.Append(wire.Array.Append(b, commandFields), uint64(c.Verb))
+	b = wire.AppendString(wire.AppendString(b, c.Name), c.Key)
+	b = wire.Uint.Append(wire.Uint.Append(b, c.Call), uint64(c.Attempt))
+	b = wire.AppendBool(wire.Uint.Append(wire.AppendBins(b, c.Data), c.Timestamp), c.Conditional)
+	return wire.AppendBool(wire.AppendString(b, string(c.Type)), c.Structured)
+}
+
+// decode reads the first command. Its Data is part of the input.
+func (c *command) decode(commands []byte) (rest []byte, err error) {
+	u := wire.Unpacker{Rest: commands}
+	u.Array(commandFields)
+	*c = command{
+		Verb: verb(u.Number(&wire.Uint, math.MaxUint8)), Name: u.Text(), Key: u.Text(),
+		Call: u.Uint(), Attempt: uint32(u.Number(&wire.Uint, math.MaxUint32)),
+		Data: u.Bins(), Timestamp: u.Uint(), Conditional: u.Bool(), Type: api.Type(u.Text()), Structured: u.Bool(),
+	}
+	if u.Failed {
+		return nil, errors.New("it is malformed, or of a later version")
+	}
+	return u.Rest, nil
 }
 
 // digest tells a retry from another write under the same key. It leaves out an

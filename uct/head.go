@@ -7,6 +7,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/doctype"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/store"
+	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 // head is the record of one name. It is never removed, so that the name's
@@ -118,4 +119,28 @@ func (c *headCache) put(hash keyspace.Hash, h head) {
 		c.young, c.old = map[keyspace.Hash]head{}, c.young
 	}
 	c.young[hash] = h
+}
+
+// Pack implements wire.Packer.
+func (h *head) Pack(dst []byte) []byte {
+	dst = wire.AppendString(wire.Array.Append(dst, 9), string(h.Type))
+	for _, n := range []uint64{h.Timestamp, h.Trimmed, h.Base, h.Debt} {
+		dst = wire.Uint.Append(dst, n)
+	}
+	dst = wire.Uint.Append(wire.Uint.Append(wire.AppendBool(dst, h.HasSnapshot), h.SnapshotAt), h.KeysUntil)
+	return wire.AppendBool(dst, h.HasResolved)
+}
+
+// Unpack implements wire.Shortcut.
+func (h *head) Unpack(data []byte) (rest []byte, ok bool) {
+	u := wire.Unpacker{Rest: data}
+	u.Array(9)
+	read := head{
+		Type: api.Type(u.Text()), Timestamp: u.Uint(), Trimmed: u.Uint(), Base: u.Uint(), Debt: u.Uint(),
+		HasSnapshot: u.Bool(), SnapshotAt: u.Uint(), KeysUntil: u.Uint(), HasResolved: u.Bool(),
+	}
+	if !u.Failed {
+		*h = read
+	}
+	return u.Rest, !u.Failed
 }

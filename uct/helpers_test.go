@@ -37,7 +37,21 @@ func newHolder(t failer) *holder {
 		t.Fatalf("%v", err)
 	}
 	t.Cleanup(func() { _ = s.Close() })
-	return &holder{t: t, store: s}
+	h := &holder{t: t, store: s}
+	h.warm()
+	return h
+}
+
+func (h *holder) warm() {
+	err := h.machine.Warm(h.state.Prefix, func(span store.Span, visit func(key, value []byte)) error {
+		return h.store.Scan(span, func(key, value []byte) error {
+			visit(key, value)
+			return nil
+		})
+	})
+	if err != nil {
+		h.t.Fatalf("%v", err)
+	}
 }
 
 func (h *holder) tryEntry(elapsed time.Duration, commands []byte) (outcomes []state.Outcome, err error) {

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"maps"
+	"slices"
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/store"
@@ -89,12 +90,18 @@ func (d *document) patchSpan(after, through uint64) store.Span {
 // maxBytes. It checks the second up-to-date condition: that none is missing.
 func (d *document) patches(v store.View, after, through uint64, maxBytes int) ([][]byte, error) {
 	var patches [][]byte
+	var block []byte
 	size, next := 0, after+1
 	err := v.Scan(d.patchSpan(after, through), func(key, value []byte) error {
 		if store.DocNumber(key, 0) != next {
 			return store.ErrStop
 		}
-		patches = append(patches, bytes.Clone(value))
+		if len(value) > cap(block)-len(block) {
+			// One allocation for many patches, sized for those still to come.
+			block = make([]byte, 0, max(len(value), min(len(value)*int(min(through-next+1, 1<<16)), 64<<10)))
+		}
+		block = append(block, value...)
+		patches = append(patches, slices.Clip(block[len(block)-len(value):]))
 		next++
 		if size += len(value); size >= maxBytes {
 			return store.ErrStop
@@ -138,7 +145,7 @@ func (w *writer) checkpoint(at uint64) error {
 		}
 		id := binary.BigEndian.Uint64(key[len(content.prefix):])
 		if _, changed := content.changes[id]; !changed {
-			w.setCell(cellKey(mark, id), value)
+			w.setCell(cellKey(mark, id), bytes.Clone(value))
 		}
 		return nil
 	})

@@ -7,6 +7,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
+	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 // Update keys expire by generation. A key is known in its own generation and
@@ -38,6 +39,16 @@ type fence struct {
 	Attempt uint32
 }
 
+// Pack implements wire.Packer.
+func (b *binding) Pack(dst []byte) []byte {
+	dst = wire.Uint.Append(wire.Uint.Append(wire.Array.Append(dst, 5), b.First), b.Last)
+	dst = wire.Array.Append(wire.AppendBool(wire.Bin.AppendBytes(dst, b.Digest), b.Aborted), uint64(len(b.Fences)))
+	for _, f := range b.Fences {
+		dst = wire.Uint.Append(wire.Uint.Append(wire.Array.Append(dst, 2), f.Call), uint64(f.Attempt))
+	}
+	return dst
+}
+
 func (b binding) bound() bool { return len(b.Digest) > 0 }
 
 func (b binding) fences(c *command) bool {
@@ -59,10 +70,11 @@ func keySpace(generation uint64) store.Space {
 
 // age starts at most one generation, however long the group was idle: the keys
 // of the one that ends may be seconds old by the requesters' reckoning.
-func age(b *store.Batch, s *state.Documents, elapsed time.Duration) {
+func (m *Machine) age(b *store.Batch, s *state.Documents, elapsed time.Duration) {
 	if s.Age += elapsed; s.Age >= generationLength {
 		s.Generation, s.Age = s.Generation+1, 0
 		b.DeleteSpan(keySpace(s.Generation).Of(s.Prefix))
+		m.filter.reset(s.Generation)
 	}
 }
 
@@ -71,11 +83,14 @@ func (w *writer) lookUp(key string) (binding, error) {
 	if w.HasResolved {
 		spaces = append(spaces, store.Resolved)
 	}
-	if w.KeysUntil > w.generation {
+	if w.KeysUntil > w.generation && w.filter.mayHold(w.generation, w.hash, key) {
 		spaces = append(spaces, keySpace(w.generation))
 	}
-	if w.KeysUntil >= w.generation && w.generation > 0 {
+	if w.KeysUntil >= w.generation && w.generation > 0 && w.filter.mayHold(w.generation-1, w.hash, key) {
 		spaces = append(spaces, keySpace(w.generation-1))
+	}
+	if len(spaces) == 0 {
+		return binding{}, nil
 	}
 	var b binding
 	for _, space := range spaces {
@@ -88,6 +103,7 @@ func (w *writer) lookUp(key string) (binding, error) {
 
 func (w *writer) remember(key string, b binding) {
 	w.b.Save(keySpace(w.generation).DocText(w.hash, key), &b)
+	w.filter.add(w.generation, w.hash, key)
 	w.KeysUntil = w.generation + 1
 }
 

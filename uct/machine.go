@@ -10,7 +10,6 @@ import (
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
-	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 // maxWritten bounds the content that one call of Apply writes. A small patch
@@ -23,7 +22,10 @@ var errNoRoom = state.NotApplied("the group is busy rewriting large documents")
 // Machine applies one group's commands at one holder. The zero Machine is
 // ready for use. It caches what it has written, so it must be dropped when a
 // batch fails to commit or the group's data is replaced.
-type Machine struct{ heads headCache }
+type Machine struct {
+	heads  headCache
+	filter keyFilter
+}
 
 // Apply runs the commands in order, writing to b and advancing s, which the
 // caller must store in the same batch. It returns an outcome for each command.
@@ -33,14 +35,13 @@ type Machine struct{ heads headCache }
 // An error means that the commands could not be interpreted or the store could
 // not be read. The holder must then halt: it may never skip a command.
 func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duration, commands []byte) ([]state.Outcome, error) {
-	age(b, s, elapsed)
+	m.age(b, s, elapsed)
 	var outcomes []state.Outcome
-	changed := map[keyspace.Hash]head{}
 	written := 0
 	for len(commands) > 0 {
 		var c command
 		var err error
-		if commands, err = wire.Next(commands, &c); err != nil {
+		if commands, err = c.decode(commands); err != nil {
 			return nil, fmt.Errorf("decode command %d: %w", len(outcomes)+1, err)
 		}
 		outcome := state.Outcome{Document: keyspace.HashOf(c.Name)}
@@ -54,8 +55,8 @@ func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duratio
 			outcomes = append(outcomes, outcome)
 			continue
 		}
-		w := writer{b: b, generation: s.Generation}
-		if w.document, err = m.load(b.View, changed, c.Name, outcome.Document); err != nil {
+		w := writer{b: b, generation: s.Generation, filter: &m.filter}
+		if w.document, err = m.load(b.View, c.Name, outcome.Document); err != nil {
 			return nil, err
 		}
 		before := w.head
@@ -64,22 +65,16 @@ func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duratio
 			return nil, fmt.Errorf("apply a command to %q: %w", c.Name, outcome.Err)
 		}
 		if written += w.written; w.head != before {
-			changed[w.hash] = w.head
+			b.Save(store.Heads.Doc(w.hash), &w.head)
+			m.heads.put(w.hash, w.head)
 		}
 		outcomes = append(outcomes, outcome)
-	}
-	for hash, h := range changed {
-		b.Save(store.Heads.Doc(hash), &h)
-		m.heads.put(hash, h)
 	}
 	return outcomes, nil
 }
 
-func (m *Machine) load(v store.View, changed map[keyspace.Hash]head, name string, hash keyspace.Hash) (document, error) {
-	h, ok := changed[hash]
-	if !ok {
-		h, ok = m.heads.get(hash)
-	}
+func (m *Machine) load(v store.View, name string, hash keyspace.Hash) (document, error) {
+	h, ok := m.heads.get(hash)
 	if !ok {
 		return loadDocument(v, name, hash)
 	}
@@ -97,6 +92,7 @@ type writer struct {
 	document
 	b          *store.Batch
 	generation uint64
+	filter     *keyFilter
 	// written counts the bytes of cells, which is the same at every holder.
 	written int
 }

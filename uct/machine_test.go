@@ -12,7 +12,6 @@ import (
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
-	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 func TestAKeyIsRememberedForAnHourWheneverItWasBound(t *testing.T) {
@@ -84,8 +83,8 @@ func TestADocumentOutsideThePrefixIsRefusedWithoutEffect(t *testing.T) {
 
 func TestWhatCannotBeInterpretedHaltsInsteadOfBeingSkipped(t *testing.T) {
 	for name, commands := range map[string][]byte{
-		"verb":    wire.Marshal(&command{Verb: 99, Name: "doc", Key: "k"}),
-		"type":    wire.Marshal(&command{Verb: verbUpdate, Name: "doc", Key: "k", Type: "xml", Data: [][]byte{{1}}}),
+		"verb":    (&command{Verb: 99, Name: "doc", Key: "k"}).encode(nil),
+		"type":    (&command{Verb: verbUpdate, Name: "doc", Key: "k", Type: "xml", Data: [][]byte{{1}}}).encode(nil),
 		"garbage": {0xc1},
 	} {
 		h := newHolder(t)
@@ -257,5 +256,27 @@ func TestASeededDocumentIsLikeOneThatWasTrimmedOrDeleted(t *testing.T) {
 	}
 	if resp := h.must(update("gone", "", "x")); resp.First != 8 {
 		t.Errorf("the deleted name went on at %d", resp.First)
+	}
+}
+
+func TestTheKeyFilterMissesNoKeyAndRejectsNearlyAllOthers(t *testing.T) {
+	var f keyFilter
+	f.complete.Store(true)
+	const n = 200_000 // three stages
+	document := keyspace.HashOf("doc")
+	for i := range n {
+		f.add(0, document, fmt.Sprint(i))
+	}
+	wrong := 0
+	for i := range n {
+		if !f.mayHold(0, document, fmt.Sprint(i)) {
+			t.Fatalf("key %d is missed", i)
+		}
+		if f.mayHold(0, document, fmt.Sprint(n+i)) {
+			wrong++
+		}
+	}
+	if wrong > n/25 {
+		t.Fatalf("%d of %d new keys would be looked up", wrong, n)
 	}
 }

@@ -213,6 +213,7 @@ func TestTheMachineAgreesWithANaiveModel(t *testing.T) {
 				elapsed = 0
 			},
 			"restart": func(*rapid.T) { h.machine = Machine{} },
+			"warm":    func(*rapid.T) { h.warm() },
 			"next generation": func(t *rapid.T) {
 				if h.state.Generation > 0 {
 					t.Skip("a second would forget keys")

@@ -129,6 +129,9 @@ type Request struct {
 	Deleted bool   `codec:"deleted,omitempty"`
 	Keeper  string `codec:"keeper,omitempty"`
 
+	// Hints asks for a Hint with the response to a write that was forwarded.
+	Hints bool `codec:"hints,omitempty"`
+
 	// WaitMillis shortens the time for which the peer waits out a failover.
 	// 0 and anything above FailoverWait mean FailoverWait.
 	WaitMillis uint32 `codec:"wait_ms,omitempty"`
@@ -159,6 +162,7 @@ type Response struct {
 	Status     *Status    `codec:"status,omitempty"`
 	Cluster    *Cluster   `codec:"cluster,omitempty"`
 	Recoveries []Recovery `codec:"recoveries,omitempty"`
+	Hint       *Hint      `codec:"hint,omitempty"`
 }
 
 // Doc is one row of a listing.

@@ -81,3 +81,10 @@ type Recovery struct {
 	Survivors []string `codec:"survivors" json:"survivors"`
 	Keeper    string   `codec:"keeper" json:"keeper"`
 }
+
+// Hint names the peer at which writes to documents under a prefix would have
+// needed no forwarding.
+type Hint struct {
+	Prefix      string `codec:"prefix"`
+	Responsible string `codec:"responsible"`
+}

@@ -193,16 +193,16 @@ func TestCellsKeepTheirFormat(t *testing.T) {
 func TestPackedValuesAgreeWithTheWireCodec(t *testing.T) {
 	for _, n := range []uint64{0, 15, 16, 31, 32, 127, 128, 255, 256, 65535, 65536, 1<<32 - 1, 1 << 32, 1<<64 - 1} {
 		text := bytes.Repeat([]byte("x"), int(min(n, 65536)))
-		packed := packUint.append(packArray.append(nil, 4), n)
-		packed = packBin.appendBytes(packStr.appendBytes(packed, text), text)
-		packed = append(packArray.append(packed, uint64(len(text))), text...)
+		packed := wire.Uint.Append(wire.Array.Append(nil, 4), n)
+		packed = wire.Bin.AppendBytes(wire.Str.AppendBytes(packed, text), text)
+		packed = append(wire.Array.Append(packed, uint64(len(text))), text...)
 		if !bytes.Equal(packed, wire.Marshal([]any{n, string(text), text, slices.Repeat([]uint{'x'}, len(text))})) {
 			t.Fatalf("%d is packed differently", n)
 		}
-		u := unpacker{rest: packed}
-		u.array(4)
-		same := u.number(&packUint, n) == n && bytes.Equal(u.bytes(&packStr), text) && bytes.Equal(u.bytes(&packBin), text)
-		if !same || !bytes.Equal(u.bytes(&packArray), text) || !u.done() {
+		u := wire.Unpacker{Rest: packed}
+		u.Array(4)
+		same := u.Number(&wire.Uint, n) == n && bytes.Equal(u.Bytes(&wire.Str), text) && bytes.Equal(u.Bytes(&wire.Bin), text)
+		if !same || !bytes.Equal(u.Bytes(&wire.Array), text) || !u.Done() {
 			t.Fatalf("%d does not come back", n)
 		}
 	}

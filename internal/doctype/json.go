@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 // jsonType is a JSON value that is edited by RFC 6902 patches. The content is
@@ -86,12 +87,12 @@ func (t jsonType) read(cells Reader) ([]byte, error) {
 	if err != nil || head == nil {
 		return nil, err
 	}
-	u := unpacker{rest: head}
-	u.array(3)
-	size := int(u.number(&packUint, api.MaxContent))
-	sum := uint32(u.number(&packUint, math.MaxUint32))
-	first := u.bytes(&packBin)
-	if !u.done() || size == 0 || len(first) != min(size, t.chunk) {
+	u := wire.Unpacker{Rest: head}
+	u.Array(3)
+	size := int(u.Number(&wire.Uint, api.MaxContent))
+	sum := uint32(u.Number(&wire.Uint, math.MaxUint32))
+	first := u.Bytes(&wire.Bin)
+	if !u.Done() || size == 0 || len(first) != min(size, t.chunk) {
 		return nil, corrupt(headID, "is not the head of a JSON value")
 	}
 	content := append(make([]byte, 0, size), first...)
@@ -117,10 +118,10 @@ func (t jsonType) diff(before, after []byte) map[uint64][]byte {
 		return nil
 	}
 	first := t.chunkOf(after, 0)
-	head := packArray.append(make([]byte, 0, 16+len(first)), 3)
-	head = packUint.append(head, uint64(len(after)))
-	head = packUint.append(head, uint64(crc32.Checksum(after, castagnoli)))
-	cells := map[uint64][]byte{headID: packBin.appendBytes(head, first)}
+	head := wire.Array.Append(make([]byte, 0, 16+len(first)), 3)
+	head = wire.Uint.Append(head, uint64(len(after)))
+	head = wire.Uint.Append(head, uint64(crc32.Checksum(after, castagnoli)))
+	cells := map[uint64][]byte{headID: wire.Bin.AppendBytes(head, first)}
 	for n := 1; n*t.chunk < max(len(before), len(after)); n++ {
 		if chunk := t.chunkOf(after, n); !bytes.Equal(chunk, t.chunkOf(before, n)) {
 			cells[uint64(n)] = chunk

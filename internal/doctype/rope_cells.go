@@ -6,6 +6,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 // Each node of a rope is one cell of msgpack:
@@ -30,10 +31,10 @@ func (t textType) open(cells Reader) (*rope, error) {
 		return nil, err
 	}
 	if cell != nil {
-		u := unpacker{rest: cell}
-		u.array(3)
-		r.nextID = u.number(&packUint, math.MaxInt64)
-		height := int(u.number(&packUint, maxHeight))
+		u := wire.Unpacker{Rest: cell}
+		u.Array(3)
+		r.nextID = u.Number(&wire.Uint, math.MaxInt64)
+		height := int(u.Number(&wire.Uint, maxHeight))
 		if r.root, err = r.decode(&u, rootID, height); err != nil {
 			return nil, err
 		}
@@ -54,7 +55,7 @@ func (r *rope) load(l *link, height int) error {
 	if cell == nil {
 		return corrupt(l.id, "is missing")
 	}
-	found, err := r.decode(&unpacker{rest: cell}, l.id, height)
+	found, err := r.decode(&wire.Unpacker{Rest: cell}, l.id, height)
 	if err != nil {
 		return err
 	}
@@ -66,27 +67,27 @@ func (r *rope) load(l *link, height int) error {
 }
 
 // decode reads the node that ends a cell. The node shares no memory with it.
-func (r *rope) decode(u *unpacker, id uint64, height int) (link, error) {
+func (r *rope) decode(u *wire.Unpacker, id uint64, height int) (link, error) {
 	n := &node{height: height}
 	ok := r.nextID > rootID
 	if height == 0 {
-		n.text = slices.Clone(u.bytes(&packStr))
+		n.text = slices.Clone(u.Bytes(&wire.Str))
 		ok = ok && utf8.Valid(n.text)
 	} else {
-		numbers := u.number(&packArray, uint64(3*r.maxChildren))
+		numbers := u.Number(&wire.Array, uint64(3*r.maxChildren))
 		ok = ok && numbers >= 6 && numbers%3 == 0
 		n.children = make([]link, numbers/3)
 		room := uint64(api.MaxContent)
 		for i := range n.children {
 			child := &n.children[i]
-			child.id = u.number(&packUint, r.nextID-1)
-			child.runes = int(u.number(&packUint, room))
-			child.size = int(u.number(&packUint, room))
+			child.id = u.Number(&wire.Uint, r.nextID-1)
+			child.runes = int(u.Number(&wire.Uint, room))
+			child.size = int(u.Number(&wire.Uint, room))
 			room -= uint64(child.size)
 			ok = ok && child.id != rootID && 0 < child.runes && child.runes <= child.size
 		}
 	}
-	if !ok || !u.done() {
+	if !ok || !u.Done() {
 		return link{}, corrupt(id, "is not a node of a text")
 	}
 	l := link{id: id, node: n}
@@ -122,20 +123,20 @@ func (r *rope) flush(l *link) {
 	}
 	cell := make([]byte, 0, 16+len(n.text)+13*len(n.children))
 	if l.id == rootID {
-		cell = packArray.append(cell, 3)
-		cell = packUint.append(cell, r.nextID)
-		cell = packUint.append(cell, uint64(n.height))
+		cell = wire.Array.Append(cell, 3)
+		cell = wire.Uint.Append(cell, r.nextID)
+		cell = wire.Uint.Append(cell, uint64(n.height))
 	}
 	if n.height == 0 {
-		r.set(l.id, packStr.appendBytes(cell, n.text))
+		r.set(l.id, wire.Str.AppendBytes(cell, n.text))
 		return
 	}
-	cell = packArray.append(cell, uint64(3*len(n.children)))
+	cell = wire.Array.Append(cell, uint64(3*len(n.children)))
 	for i := range n.children {
 		child := &n.children[i]
-		cell = packUint.append(cell, child.id)
-		cell = packUint.append(cell, uint64(child.runes))
-		cell = packUint.append(cell, uint64(child.size))
+		cell = wire.Uint.Append(cell, child.id)
+		cell = wire.Uint.Append(cell, uint64(child.runes))
+		cell = wire.Uint.Append(cell, uint64(child.size))
 		r.flush(child)
 	}
 	r.set(l.id, cell)

@@ -25,7 +25,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // cluster is real peers in this process, on links that the test controls.
 type cluster struct {
-	t     *testing.T
+	t     testing.TB
 	ctx   context.Context
 	dir   string
 	nodes []*node
@@ -41,7 +41,7 @@ type node struct {
 	up    bool
 }
 
-func newCluster(t *testing.T, size int, settings state.Settings, tune func(*peer.Config)) *cluster {
+func newCluster(t testing.TB, size int, settings state.Settings, tune func(*peer.Config)) *cluster {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), 4*time.Minute)
 	t.Cleanup(cancel)

@@ -44,6 +44,7 @@ type Router struct {
 	holder    Holder
 	directory *directory.Directory
 	lane      *rpc.Lane
+	polls     polls
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -53,7 +54,7 @@ type Router struct {
 
 // New starts the router of the peer named self.
 func New(self string, network rpc.Network, holder Holder, dir *directory.Directory) *Router {
-	r := &Router{self: self, holder: holder, directory: dir}
+	r := &Router{self: self, holder: holder, directory: dir, polls: polls{at: map[place]*poll{}}}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	r.lane = rpc.NewLane(network, "requests", r.serveForwarded)
 	return r
@@ -88,6 +89,11 @@ func (r *Router) Do(ctx context.Context, req *api.Request) (*api.Response, error
 		fresh := *req
 		fresh.Stale, task.Request = false, &fresh
 		answer, err = r.Send(ctx, task)
+	}
+	if err == nil && req.Hints && req.Op.Writes() {
+		if desc := r.directory.Find(task.Point); desc != nil && desc.Responsible != r.self {
+			answer.Response.Hint = &api.Hint{Prefix: desc.Prefix.String(), Responsible: desc.Responsible}
+		}
 	}
 	if err == nil && ownKey {
 		// Only this peer's own retry can have been the duplicate.

@@ -1,7 +1,9 @@
 package route
 
 import (
+	"cmp"
 	"context"
+	"sync"
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
@@ -18,30 +20,94 @@ const signOfLife = 1500 * time.Millisecond
 // follows the last patch delivered. So it needs no state at a holder, and
 // neither a failover nor a split can put a gap in it.
 func (r *Router) Watch(ctx context.Context, req *api.Request, deliver func(*api.Response) error) error {
-	next := api.Request{Op: api.OpWatch, Name: req.Name, After: req.After, Seen: req.Seen, Limit: req.Limit}
-	task := state.Task{Point: keyspace.HashOf(req.Name).Point(), Request: &next}
-	var delivered time.Time
-	for wait := patience(req); ; wait, task.Poll = api.WatchPatience, true {
-		poll, cancel := context.WithTimeout(ctx, wait)
-		answer, err := r.Send(poll, task)
-		cancel()
-		if ctx.Err() != nil {
-			return ctx.Err()
+	at := place{name: req.Name, after: req.After, seen: req.Seen, limit: req.Limit}
+	first, cancel := context.WithTimeout(ctx, patience(req))
+	page, err := r.page(first, at, false)
+	cancel()
+	for delivered := (time.Time{}); err == nil; page, err = r.sharedPage(ctx, at) {
+		at.after, at.seen = at.after+uint64(len(page.Patches)), page.Seen
+		if len(page.Patches) > 0 || time.Since(delivered) >= signOfLife {
+			if err := deliver(page); err != nil {
+				return err
+			}
+			delivered = time.Now()
 		}
-		if err != nil {
-			return err
-		}
-		page := answer.Response
-		// Only the first page is linearizable. An empty later one may come
-		// from a holder that has yet to apply an earlier delete.
-		next.Seen = next.Seen || len(page.Patches) > 0 || !task.Poll && page.Seen
-		next.After += uint64(len(page.Patches))
-		if page.Seen = next.Seen; len(page.Patches) == 0 && time.Since(delivered) < signOfLife {
-			continue
-		}
-		if err := deliver(page); err != nil {
-			return err
-		}
-		delivered = time.Now()
+	}
+	return cmp.Or(ctx.Err(), err)
+}
+
+// place is where a watcher stands.
+type place struct {
+	name  string
+	after uint64
+	seen  bool
+	limit int
+}
+
+func (r *Router) page(ctx context.Context, at place, poll bool) (*api.Response, error) {
+	answer, err := r.Send(ctx, state.Task{
+		Point: keyspace.HashOf(at.name).Point(), Poll: poll,
+		Request: &api.Request{Op: api.OpWatch, Name: at.name, After: at.after, Seen: at.seen, Limit: at.limit},
+	})
+	if err != nil {
+		return nil, err
+	}
+	// Only the first page is linearizable. An empty later one may come from a
+	// holder that has yet to apply an earlier delete.
+	page := answer.Response
+	page.Seen = at.seen || len(page.Patches) > 0 || !poll && page.Seen
+	return page, nil
+}
+
+// A small page is kept for lingerTime, for watchers that are a step behind.
+const (
+	lingerTime  = 50 * time.Millisecond
+	lingerBytes = 16 << 10
+)
+
+// polls lets the watchers that stand at one place share a poll and its page,
+// which none may change. A thousand of them then cost the holder one read.
+type polls struct {
+	mu sync.Mutex
+	at map[place]*poll
+}
+
+type poll struct {
+	done chan struct{}
+	page *api.Response
+	err  error
+}
+
+func (r *Router) sharedPage(ctx context.Context, at place) (*api.Response, error) {
+	r.polls.mu.Lock()
+	p := r.polls.at[at]
+	if p == nil {
+		p = &poll{done: make(chan struct{})}
+		r.polls.at[at] = p
+		go r.poll(at, p) // Send is what Close waits for
+	}
+	r.polls.mu.Unlock()
+	select {
+	case <-p.done:
+		return p.page, p.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (r *Router) poll(at place, p *poll) {
+	ctx, cancel := context.WithTimeout(r.ctx, api.WatchPatience)
+	defer cancel()
+	defer close(p.done)
+	p.page, p.err = r.page(ctx, at, true)
+	forget := func() {
+		r.polls.mu.Lock()
+		defer r.polls.mu.Unlock()
+		delete(r.polls.at, at)
+	}
+	if p.err == nil && len(p.page.Patches) > 0 && api.PageCost(p.page.Patches) <= lingerBytes {
+		time.AfterFunc(lingerTime, forget)
+	} else {
+		forget()
 	}
 }

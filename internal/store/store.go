@@ -90,7 +90,7 @@ func (s *Store) open() (err error) {
 	if s.db, err = pebble.Open(s.dir, s.options); err != nil {
 		return classify(err)
 	}
-	s.View = View{s.db}
+	s.View = View{r: s.db}
 	// What an interrupted transfer left behind was never part of the store.
 	if err = fs.RemoveAll(s.stagingDir()); err == nil {
 		err = fs.MkdirAll(s.stagingDir(), 0o700)
@@ -141,7 +141,7 @@ func (s *Store) FreeBytes() (uint64, error) {
 
 // Freeze returns a view that later commits do not change. Close it soon: it
 // keeps the store from reclaiming space.
-func (s *Store) Freeze() View { return View{s.db.NewSnapshot()} }
+func (s *Store) Freeze() View { return View{r: s.db.NewSnapshot()} }
 
 type pebbleLogger struct{ log *zap.SugaredLogger }
 

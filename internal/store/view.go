@@ -10,7 +10,18 @@ import (
 )
 
 // View reads one state of the store.
-type View struct{ r pebble.Reader }
+type View struct {
+	r pebble.Reader
+	// batch, if set, is laid over r.
+	batch *Batch
+}
+
+func (v View) iterate(span Span) (*pebble.Iterator, error) {
+	if v.batch != nil {
+		v.r = v.batch.spilled()
+	}
+	return v.r.NewIter(&pebble.IterOptions{LowerBound: span.Start, UpperBound: span.End})
+}
 
 // Close releases a view made by Freeze.
 func (v View) Close() { _ = v.r.Close() }
@@ -38,6 +49,16 @@ func Decode(key, value []byte, record any) error {
 }
 
 func (v View) peek(key []byte, use func([]byte) error) (bool, error) {
+	if b := v.batch; b != nil {
+		if i, ok := b.index[string(key)]; ok && b.writes[i].value == nil {
+			return false, nil
+		} else if ok {
+			return true, use(b.writes[i].value)
+		}
+		if b.spill != nil {
+			v.r = b.spill
+		}
+	}
 	value, closer, err := v.r.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return false, nil
@@ -54,7 +75,7 @@ var ErrStop = errors.New("stop the scan")
 
 // Scan visits the span in order. The slices are valid during the visit only.
 func (v View) Scan(span Span, visit func(key, value []byte) error) error {
-	it, err := v.r.NewIter(&pebble.IterOptions{LowerBound: span.Start, UpperBound: span.End})
+	it, err := v.iterate(span)
 	if err != nil {
 		return err
 	}
@@ -81,7 +102,7 @@ func (v View) First(span Span) ([]byte, error) { return v.edge(span, (*pebble.It
 func (v View) Last(span Span) ([]byte, error) { return v.edge(span, (*pebble.Iterator).Last) }
 
 func (v View) edge(span Span, seek func(*pebble.Iterator) bool) (key []byte, err error) {
-	it, err := v.r.NewIter(&pebble.IterOptions{LowerBound: span.Start, UpperBound: span.End})
+	it, err := v.iterate(span)
 	if err != nil {
 		return nil, err
 	}

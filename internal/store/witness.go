@@ -114,7 +114,7 @@ func checkWitness(dir string, options *pebble.Options) error {
 		return classify(err)
 	}
 	defer db.Close()
-	count, err := countIn(View{db})
+	count, err := countIn(View{r: db})
 	if witnessed := binary.BigEndian.Uint64(b); err == nil && witnessed > count {
 		err = fmt.Errorf("%w: %d writes that had been synced are missing", ErrDamaged, witnessed-count)
 	}

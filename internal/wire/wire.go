@@ -25,12 +25,24 @@ var (
 	decoders = sync.Pool{New: func() any { return codec.NewDecoderBytes(nil, handle) }}
 )
 
+// Packer is a value with a faster way to encode itself than reflection.
+type Packer interface{ Pack(dst []byte) []byte }
+
+// Shortcut is a value with a faster way to decode its common forms. If Unpack
+// fails, it must leave the value zero, and reflection has the last word.
+type Shortcut interface {
+	Unpack(data []byte) (rest []byte, ok bool)
+}
+
 // Marshal returns the encoding of v.
 func Marshal(v any) []byte { return Append(nil, v) }
 
 // Append appends the encoding of v to dst. It panics if v's type cannot be
 // encoded, which no input can cause.
 func Append(dst []byte, v any) []byte {
+	if p, ok := v.(Packer); ok {
+		return p.Pack(dst)
+	}
 	enc := encoders.Get().(*codec.Encoder)
 	// The encoder writes from the start of the slice that it is given.
 	out := dst[len(dst):]
@@ -56,6 +68,11 @@ func Unmarshal(data []byte, v any) error {
 
 // Next decodes the first value in data into v and returns what follows it.
 func Next(data []byte, v any) (rest []byte, err error) {
+	if s, ok := v.(Shortcut); ok {
+		if rest, ok := s.Unpack(data); ok {
+			return rest, nil
+		}
+	}
 	n, err := measure(data)
 	if err != nil {
 		return nil, err
