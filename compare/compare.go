@@ -37,7 +37,7 @@ type Config struct {
 	Seed uint64
 
 	// Peers is the size of the network, or the largest where that is varied:
-	// from 4 to 10,000. A live network has at most 64.
+	// from 4 to 10,000. The churn suite uses at most 500, and live networks 64.
 	Peers *int
 	// Replicas is the number of replicas of a document, from 1 to 15.
 	Replicas *int

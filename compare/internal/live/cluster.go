@@ -37,7 +37,7 @@ const (
 	// move within seconds. It has no bearing on a settled cluster.
 	replaceAfter = time.Second
 	// growTimeout bounds one Grow.
-	growTimeout = 5 * time.Minute
+	growTimeout = 3 * time.Minute
 )
 
 // Cluster is a set of real peers. Their stores are in memory.
@@ -48,6 +48,7 @@ type Cluster struct {
 	meter    meter
 	members  []*member
 	groups   []api.Group
+	restless bool
 	services int // opened for baselines so far
 }
 
@@ -66,6 +67,9 @@ func New(replicas int) (*Cluster, error) {
 	}
 	return &Cluster{dir: dir, replicas: replicas}, nil
 }
+
+// Restless reports whether any Grow ended while members were still moving.
+func (c *Cluster) Restless() bool { return c.restless }
 
 // SetLatency delays all that is sent from now on.
 func (c *Cluster) SetLatency(oneWay time.Duration) { c.links.Set(nil, oneWay) }
@@ -115,16 +119,20 @@ func (c *Cluster) add(ctx context.Context) (err error) {
 }
 
 // settle waits until the holders of every group agree on it, all its members
-// vote, and nothing has changed for longer than any move takes to fall due.
+// vote, and nothing has changed for longer than any move takes to fall due. On
+// a busy machine false suspicions keep members moving, so after a while it takes
+// the first moment at which the groups are whole.
 func (c *Cluster) settle(ctx context.Context) error {
-	const poll, quiet = 100 * time.Millisecond, 5 * replaceAfter / 2
+	const poll, quiet, patience = 200 * time.Millisecond, 5 * replaceAfter / 2, 40 * time.Second
 	var last string
+	began := time.Now()
 	for since := time.Now(); notify.Sleep(ctx, poll, nil); {
 		groups, whole := c.survey(ctx)
 		if now := fmt.Sprint(groups); !whole || now != last {
 			last, since = now, time.Now()
-		} else if time.Since(since) >= quiet {
-			c.groups = groups
+		}
+		if settled := time.Since(since) >= quiet; whole && (settled || time.Since(began) > patience) {
+			c.groups, c.restless = groups, c.restless || !settled
 			return nil
 		}
 	}

@@ -30,7 +30,7 @@ func (c *Cluster) Run(ctx context.Context, def protocol.Definition, seed uint64,
 	}
 	c.services++
 	ctx, stop := context.WithCancelCause(ctx)
-	b := &baseline{clock: clock{ctx, time.Now()}, fail: stop, names: map[protocol.Peer]string{}}
+	b := &bed{clock: clock{ctx, time.Now()}, fail: stop, names: map[protocol.Peer]string{}}
 	for i, m := range c.members {
 		n := &node{bed: b, member: m, rand: rand.New(rand.NewPCG(seed, uint64(i)))}
 		n.protocol = def.New(n)
@@ -50,7 +50,7 @@ func (c *Cluster) Run(ctx context.Context, def protocol.Definition, seed uint64,
 	return err
 }
 
-type baseline struct {
+type bed struct {
 	clock
 	counts
 	fail  context.CancelCauseFunc
@@ -59,25 +59,25 @@ type baseline struct {
 	tasks sync.WaitGroup
 }
 
-func (b *baseline) Update(peer int, document string, data []byte) (version uint64, err error) {
+func (b *bed) Update(peer int, document string, data []byte) (version uint64, err error) {
 	n := b.nodes[peer]
 	err = protocol.ErrUnreachable
 	<-n.spawn(true, func() { version, err = n.protocol.Update(document, data) })
 	return version, err
 }
 
-func (b *baseline) Read(peer int, document string) (v protocol.Value, err error) {
+func (b *bed) Read(peer int, document string) (v protocol.Value, err error) {
 	n := b.nodes[peer]
 	err = protocol.ErrUnreachable
 	<-n.spawn(true, func() { v, err = n.protocol.Read(document) })
 	return v, err
 }
 
-func (b *baseline) Forget(peer int) { <-b.nodes[peer].spawn(true, b.nodes[peer].cache.Forget) }
+func (b *bed) Forget(peer int) { <-b.nodes[peer].spawn(true, b.nodes[peer].cache.Forget) }
 
 // node implements protocol.Node.
 type node struct {
-	bed      *baseline
+	bed      *bed
 	member   *member
 	lane     *rpc.Lane
 	protocol protocol.Protocol
@@ -191,7 +191,7 @@ type frame struct {
 }
 
 // seal counts a message and encodes it. One that cannot be encoded ends the run.
-func (b *baseline) seal(f frame) []byte {
+func (b *bed) seal(f frame) []byte {
 	b.of(f.Foreground).Add(1)
 	var out bytes.Buffer
 	if err := gob.NewEncoder(&out).Encode(f); err != nil {

@@ -77,6 +77,9 @@ func (b *product) do(peer int, req *api.Request) (*api.Response, error) {
 func (b *product) Forget(peer int) {
 	b.closeStranger()
 	c := b.cluster
+	if groups, whole := c.survey(b.ctx); whole {
+		c.groups = groups
+	}
 	s := &stranger{Overlay: &metered{Overlay: c.members[peer].overlay, meter: &c.meter, lookups: &c.meter.foreground}}
 	// What is forgotten is where groups are. Streams stay open, as they do for
 	// the baselines.

@@ -24,6 +24,8 @@ type Config struct {
 	// Latency is the mean one-way delay. That of each pair of peers is drawn
 	// once, from a normal distribution with a deviation of a fifth of the mean.
 	Latency time.Duration
+	// EvenLatency gives every pair the mean, as live peers have.
+	EvenLatency bool
 	// Bandwidth is the mean bits per second between two peers, drawn likewise.
 	// With 0 the size of a message costs no time.
 	Bandwidth float64

@@ -214,7 +214,10 @@ func apart(side func(int) bool, a, b *peer) bool {
 // delay returns the time that a message of a size takes between two peers.
 func (w *world) delay(a, b *peer, size int) time.Duration {
 	link := mix(w.cfg.Seed ^ mix(uint64(a.id)+uint64(b.id)))
-	d := float64(w.cfg.Latency) * spread(link)
+	d := float64(w.cfg.Latency)
+	if !w.cfg.EvenLatency {
+		d *= spread(link)
+	}
 	if w.cfg.Bandwidth > 0 {
 		d += float64(8*size) / (w.cfg.Bandwidth * spread(mix(link))) * float64(time.Second)
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/ctrm-project/ctrm/compare/internal/live"
@@ -16,9 +15,10 @@ import (
 
 func init() { byName["calibration"] = calibrationSuite }
 
-// slowLatency is the paper's. A request then outlasts the product's patience in
-// places, and costs more messages than on a fast network.
-const slowLatency = 100 * time.Millisecond
+// slowLatency is about what a message takes with the paper's latency and
+// bandwidth together. A request then outlasts the product's patience in places,
+// and costs more messages than on a fast network.
+const slowLatency = 150 * time.Millisecond
 
 // calibration runs one workload on live peers and in the simulator.
 type calibration struct {
@@ -34,15 +34,15 @@ func calibrationSuite(ctx context.Context, e *Env) ([]results.Experiment, error)
 	largest := min(or(e.Peers, live.MaxPeers), live.MaxPeers)
 	c := calibration{
 		Env:  e,
-		base: setting{Config: sim.Config{Latency: or(e.Latency, 5*time.Millisecond)}, replicas: or(e.Replicas, 10), young: true},
+		base: setting{Config: sim.Config{Latency: or(e.Latency, 5*time.Millisecond), EvenLatency: true}, replicas: or(e.Replicas, 3), young: true},
 		documents: func(name string) int {
-			// With one lookup a request is quick, and its cost varies more.
-			if name == ctrm || name == uctPaper {
-				return sized(e, 30, 8)
+			// CTRM's cost varies most, since a requester that is a holder needs no lookup.
+			if name == ctrm {
+				return sized(e, 80, 24)
 			}
-			return sized(e, 6, 1)
+			return sized(e, 12, 2)
 		},
-		slowDocuments: sized(e, 10, 2),
+		slowDocuments: sized(e, 10, 1),
 	}
 	for _, size := range []int{16, 32} {
 		if size < largest {
@@ -59,7 +59,7 @@ func calibrationSuite(ctx context.Context, e *Env) ([]results.Experiment, error)
 	if err != nil {
 		return nil, err
 	}
-	simulatedSlow, err := c.simulated(ctx, "calibration: simulated, slow links", c.slow(), []string{ctrm}, []float64{float64(largest)})
+	simulatedSlow, err := c.simulated(ctx, "calibration: simulated, slow links", c.slow(), []string{ctrm}, c.sizes[:1])
 
 	method := fmt.Sprintf("The same workload on real peers in one process, and in the simulator: %d replicas, no churn, no limit on bandwidth, one request at a time. %s\n\n"+
 		"All live protocols use the overlays of the same peers, whose stores are in memory. Their places in the hash space are random, so live rows vary from run to run. "+
@@ -81,8 +81,8 @@ func calibrationSuite(ctx context.Context, e *Env) ([]results.Experiment, error)
 	return []results.Experiment{
 		experiment("update-cost", "Messages per update, live and simulated", ofUpdates, "update", c.base.Latency, fast, simulatedFast),
 		experiment("retrieval-cost", "Messages per read, live and simulated", ofReads, "read", c.base.Latency, fast, simulatedFast),
-		experiment("update-cost-slow", "Messages per CTRM update at the paper's latency", ofUpdates, "update", slowLatency, slow, simulatedSlow),
-		experiment("retrieval-cost-slow", "Messages per CTRM read at the paper's latency", ofReads, "read", slowLatency, slow, simulatedSlow),
+		experiment("update-cost-slow", "Messages per CTRM update on slow links", ofUpdates, "update", slowLatency, slow, simulatedSlow),
+		experiment("retrieval-cost-slow", "Messages per CTRM read on slow links", ofReads, "read", slowLatency, slow, simulatedSlow),
 		idle,
 	}, err
 }
@@ -114,9 +114,9 @@ func (c calibration) idle(s setting, name string) time.Duration {
 }
 
 func (c calibration) simulated(ctx context.Context, step string, base setting, protocols []string, sizes []float64) ([]cell, error) {
-	g := grid{step: step, protocols: protocols, xs: sizes, runs: sized(c.Env, 8, 3)}
+	g := grid{step: step, protocols: protocols, xs: sizes, runs: sized(c.Env, 8, 4)}
 	return g.measure(ctx, c.Env, func(ctx context.Context, name string, peers float64, seed uint64) (f figures, err error) {
-		s := base.with(seed, sized(c.Env, 20, 10))
+		s := base.with(seed, sized(c.Env, 40, 20))
 		s.Peers = int(peers)
 		err = s.simulate(ctx, name, func(net sim.Network) { f = s.workload(net, c.idle(s, name)) })
 		return f, err
@@ -164,9 +164,14 @@ func (c calibration) live(ctx context.Context) (fast, slow []cell, late *latenes
 				return nil, nil, nil, err
 			}
 		}
+		if slow == nil {
+			if err := measure(&slow, c.slow(), ctrm, peers, c.slowDocuments); err != nil {
+				return nil, nil, nil, err
+			}
+		}
 	}
-	err = measure(&slow, c.slow(), ctrm, slices.Max(c.sizes), c.slowDocuments)
-	return fast, slow, late, err
+	late.restless = cluster.Restless()
+	return fast, slow, late, nil
 }
 
 // lateness notes by how much a live experiment's sleeps overran, which shows
@@ -174,6 +179,8 @@ func (c calibration) live(ctx context.Context) (fast, slow []cell, late *latenes
 type lateness struct {
 	sleeps int
 	total  time.Duration
+	// restless says that groups were still changing when they were measured.
+	restless bool
 }
 
 type timedBed struct {
@@ -190,14 +197,17 @@ func (b timedBed) Sleep(d time.Duration) {
 	b.late.total += b.Now() - began - d
 }
 
-func (l *lateness) notes() []string {
+func (l *lateness) notes() (notes []string) {
 	const tolerated = 5 * time.Millisecond
 	mean := l.total / time.Duration(max(l.sleeps, 1))
-	if mean <= tolerated {
-		return nil
+	if l.restless {
+		notes = append(notes, "The live groups were still changing members when they were measured, as happens on a loaded machine.")
 	}
-	return []string{fmt.Sprintf("The machine was loaded: timers fired %v late on average. CTRM sends more messages when answers are slow, so its live figures may be too high.",
-		mean.Round(time.Millisecond))}
+	if mean <= tolerated {
+		return notes
+	}
+	return append(notes, fmt.Sprintf("The machine was loaded: timers fired %v late on average. CTRM sends more messages when answers are slow, so its live figures may be too high.",
+		mean.Round(time.Millisecond)))
 }
 
 // widestGap says where the simulator is furthest from the live peers.

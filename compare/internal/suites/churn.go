@@ -13,6 +13,9 @@ import (
 
 func init() { byName["churn"] = churnSuite }
 
+// maxChurnPeers bounds a network in which every group runs for many minutes.
+const maxChurnPeers = 500
+
 // sessions is a network whose peers go offline and return with their storage.
 type sessions struct {
 	setting
@@ -26,7 +29,7 @@ type sessions struct {
 func churnSuite(ctx context.Context, e *Env) ([]results.Experiment, error) {
 	base := sessions{
 		setting: setting{
-			Config:   sim.Config{Peers: or(e.Peers, sized(e, 100, 60)), Latency: or(e.Latency, 50*time.Millisecond)},
+			Config:   sim.Config{Peers: min(or(e.Peers, sized(e, 100, 60)), maxChurnPeers), Latency: or(e.Latency, 50*time.Millisecond)},
 			replicas: or(e.Replicas, 10), failRate: or(e.FailRate, 1),
 		},
 		cycle: sized(e, 10*time.Minute, 5*time.Minute), period: 30 * time.Second,

@@ -164,7 +164,7 @@ var ledgerMetrics = []results.Metric{
 const ledgerMethod = "An update counts as committed if its requester was told so, or if any holder stored it as committed. Sorted by timestamp, it is continuous if its timestamp is one above the one before."
 
 func (p paper) continuity(ctx context.Context) (all []results.Experiment, err error) {
-	documents, length := sized(p.Env, 10, 5), sized(p.Env, 3*time.Minute, time.Minute)
+	documents, length := sized(p.Env, 10, 5), sized(p.Env, 2*time.Minute, time.Minute)
 	for _, x := range []struct {
 		name, title, why string
 		peers            int
@@ -176,7 +176,7 @@ func (p paper) continuity(ctx context.Context) (all []results.Experiment, err er
 		base.Peers = x.peers
 		cells, err := grid{
 			step: "ctrm: " + x.name, protocols: []string{ctrm, uctPaper, ums}, runs: p.runs,
-			xs: sized(p.Env, []float64{0.05, 0.1, 0.2, 0.3, 0.5, 0.9}, []float64{0.05, 0.2, 0.5}),
+			xs: sized(p.Env, []float64{0.05, 0.1, 0.2, 0.5, 0.9}, []float64{0.05, 0.2, 0.5}),
 		}.measure(ctx, p.Env, func(ctx context.Context, name string, failRate float64, seed uint64) (f figures, err error) {
 			s, l := base.with(seed, documents), ledger{}
 			s.failRate, s.witness = failRate, l.note
@@ -235,8 +235,7 @@ func (p paper) partition(ctx context.Context) ([]results.Experiment, error) {
 		Suite: "ctrm", Name: "partition", Title: "Timestamps issued twice in a partition", XLabel: "Share of peers cut off",
 		Metrics: []results.Metric{
 			{Name: "repeats", Label: "Updates whose timestamp another has too"},
-			{Name: "update-success", Label: "Share of updates that are acknowledged"},
-			{Name: "updates", Label: "Committed updates", Detail: true},
+			{Name: "updates", Label: "Committed updates"},
 		},
 		Method: fmt.Sprintf("%d peers, none of which departs. Some are cut off from the rest for 60 of 90 seconds, and each of %d documents has a writer on either side. "+
 			"An update counts as committed if its requester was told so, or if any holder stored it as committed.", peers, documents),
