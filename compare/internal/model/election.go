@@ -84,7 +84,7 @@ func (r *replica) seekElection() {
 			best = false
 		case theirs.leaderless:
 			order := theirs.last.compare(mine.last)
-			best = order < 0 || order == 0 && !(theirs.able && from^r.anchor < r.host.self^r.anchor)
+			best = order < 0 || order == 0 && (!theirs.able || r.host.self^r.anchor < from^r.anchor)
 			leaderless++
 		}
 		return best

@@ -69,7 +69,7 @@ func (h *host) Start() {
 	}
 	// A settled peer has asked already. Where no group runs, none would answer.
 	if h.node.Now() > 0 && h.cluster.Documents == nil {
-		h.route(task{point: h.self})
+		_, _ = h.route(task{point: h.self}) // only what it teaches the directory matters
 	}
 }
 

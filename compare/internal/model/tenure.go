@@ -58,7 +58,7 @@ func (r *replica) lead() {
 	r.node.Background(func() { t.publish(published) })
 }
 
-func (t *tenure) current() bool     { return t.replica.tenure == t }
+func (t *tenure) current() bool     { return t.tenure == t }
 func (t *tenure) established() bool { return t.applied.index >= t.first.index }
 
 func (t *tenure) follower(p protocol.Peer) *follower {
