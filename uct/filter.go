@@ -66,7 +66,7 @@ func (m *Machine) Warm(prefix keyspace.Prefix, scan func(store.Span, func(key, v
 }
 
 // bloom is a Bloom filter that grows by stages. A fingerprint sets five bits of
-// one word, so a stage costs one cache miss and, when full, errs on one in two
+// one word, so a stage costs one cache miss and, when full, errs on under one in a
 // hundred. The last stage fills on without growing, and just errs more often.
 type bloom struct {
 	stages [][]uint64
@@ -77,8 +77,8 @@ type bloom struct {
 const (
 	firstStageWords = 1 << 12
 	stageGrowth     = 3 // bits
-	maxStages       = 4 // 18 MB, for nine million keys
-	keysPerWord     = 4
+	maxStages       = 4 // 18 MB, for seven million keys
+	keysPerWord     = 3
 )
 
 func bitsOf(sum uint64) (mask uint64) {

@@ -36,10 +36,11 @@ type Machine struct {
 // not be read. The holder must then halt: it may never skip a command.
 func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duration, commands []byte) ([]state.Outcome, error) {
 	m.age(b, s, elapsed)
-	var outcomes []state.Outcome
+	outcomes := make([]state.Outcome, 0, min(len(commands)/128, 1024)+1)
 	written := 0
+	var c command
+	var w writer
 	for len(commands) > 0 {
-		var c command
 		var err error
 		if commands, err = c.decode(commands); err != nil {
 			return nil, fmt.Errorf("decode command %d: %w", len(outcomes)+1, err)
@@ -55,7 +56,7 @@ func (m *Machine) Apply(b *store.Batch, s *state.Documents, elapsed time.Duratio
 			outcomes = append(outcomes, outcome)
 			continue
 		}
-		w := writer{b: b, generation: s.Generation, filter: &m.filter}
+		w = writer{b: b, generation: s.Generation, filter: &m.filter}
 		if w.document, err = m.load(b.View, c.Name, outcome.Document); err != nil {
 			return nil, err
 		}

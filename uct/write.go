@@ -25,9 +25,11 @@ func (w *writer) update(c *command) error {
 	if err != nil {
 		return err
 	}
-	change, err := kind.Apply(w.current(w.b.View), c.Data)
-	if err != nil {
-		return err
+	var change doctype.Change
+	if t != api.Log { // which has no content, and takes any patch
+		if change, err = kind.Apply(w.current(w.b.View), c.Data); err != nil {
+			return err
+		}
 	}
 
 	if !w.exists() {

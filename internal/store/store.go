@@ -64,7 +64,11 @@ func Open(fs vfs.FS, dir string, logger *zap.Logger) (*Store, error) {
 		CacheSize:                   cacheBytes,
 		MemTableSize:                memtableBytes,
 		MemTableStopWritesThreshold: 3,
-		L0StopWritesThreshold:       40,
+		L0StopWritesThreshold:       48,
+		// Every flush overlaps every level, since keys start with a hash. So
+		// compactions are made fewer and larger.
+		L0CompactionThreshold: 12,
+		LBaseMaxBytes:         256 << 20,
 	}
 	for i := range options.Levels {
 		// Nearly every look-up of an update key is a miss.
