@@ -89,7 +89,8 @@ func (g *Grant) Admit(req *api.Request) error {
 		return api.Errorf(api.Forbidden, "no token allows the operation %.40q; see docs/access.md", req.Op)
 	case slices.Index(scopes, g.Scope) < slices.Index(scopes, rule.least):
 		return api.Errorf(api.Forbidden, "%s needs the scope %s, and the token has %s; use another token", req.Op, rule.least, g.Scope)
-	case rule.reach == listing && strings.HasPrefix(g.Prefix, req.Prefix):
+	// Deleted names are listed for backups, which must not be partial unawares.
+	case rule.reach == listing && !req.Deleted && strings.HasPrefix(g.Prefix, req.Prefix):
 		req.Prefix = g.Prefix
 	case rule.reach == listing && !strings.HasPrefix(req.Prefix, g.Prefix),
 		rule.reach == oneDocument && !strings.HasPrefix(req.Name, g.Prefix):
