@@ -3,11 +3,9 @@ package client
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
-	"encoding/base64"
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
@@ -82,15 +80,9 @@ func (c *Client) do(ctx context.Context, req *api.Request) (*api.Response, error
 
 // identify gives a write what makes all its attempts count as one.
 func identify(req *api.Request) {
-	var random [24]byte
-	rand.Read(random[:])
-	req.Call = max(1, binary.LittleEndian.Uint64(random[:8]))
+	req.Call = rand.Uint64() | 1
 	if req.Key == "" {
-		// A leading dash would make the key awkward on a command line.
-		random[8] &= 0x7f
-		var key [22]byte
-		base64.RawURLEncoding.Encode(key[:], random[8:])
-		req.Key = string(key[:])
+		req.Key = api.NewKey()
 	}
 }
 

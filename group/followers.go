@@ -23,6 +23,8 @@ type follower struct {
 	match position
 	// told is the highest commit index that it was sent.
 	told uint64
+	// watched says that it has watchers or readers waiting for commits.
+	watched bool
 	// needs is the entry from which it will go on, and active is when it last
 	// made progress. The log is kept for it while it does.
 	needs  uint64
@@ -45,11 +47,17 @@ func (fs *followers) update(term uint64, id memberID, change func(*follower)) {
 	change(fs.all[id])
 }
 
-func (fs *followers) matched(term uint64, id memberID, match position, told uint64) {
+// matched notes an acknowledgement, and reports whether no other member is as far.
+func (fs *followers) matched(term uint64, id memberID, match position, told uint64, watched bool) (first bool) {
 	fs.update(term, id, func(f *follower) {
-		f.match, f.told, f.needs, f.active = match, told, match.Index, time.Now()
+		first = true
+		for _, other := range fs.all {
+			first = first && other.match.Index < match.Index
+		}
+		f.match, f.told, f.needs, f.active, f.watched = match, told, match.Index, time.Now(), watched
 	})
 	fs.changed.Fire()
+	return first
 }
 
 func (fs *followers) match(term uint64, id memberID) uint64 {
@@ -87,11 +95,12 @@ func (fs *followers) needed(limit uint64, suspects func(peer string) bool) uint6
 
 // announceCommit tells the members that have the whole log how far it is
 // committed, so that their watchers and readers need not wait for the next
-// append. The others learn it from the append that is on its way.
+// append. The others learn it from the append that is on its way. A member
+// where nobody is waiting is told only at the next beat, with toAll.
 //
 // The notice is an ordinary append without entries, anchored at an entry that
 // the member holds. A heartbeat has no such anchor and must carry no commit.
-func (r *replica) announceCommit(term uint64) {
+func (r *replica) announceCommit(term uint64, toAll bool) {
 	commit, end := r.raft.CommitIndex(), r.log.end()
 	// Read in a later term, the commit index could be that of another log.
 	if !r.leads(term) {
@@ -104,7 +113,7 @@ func (r *replica) announceCommit(term uint64) {
 		return
 	}
 	for id, f := range fs.all {
-		if f.match == end && f.told < commit {
+		if f.match == end && f.told < commit && (f.watched || toAll) {
 			f.told = commit
 			notice := appendRequest{Term: term, PrevIndex: end.Index, PrevTerm: end.Term, Commit: commit}
 			r.host.bulk.Notify(id.peer(), r.seal(verbAppend, id, &notice, 0))

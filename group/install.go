@@ -101,8 +101,8 @@ func (h *Host) stageChunks(stream *frames, staging *store.Staging, prefix keyspa
 // no snapshot taken there. Installing one would discard the entries after p,
 // which it may have acknowledged.
 func (r *replica) covers(p position) bool {
-	// The log's end counts only synced entries, and reaches past all applied.
-	return r.log.end().Index >= p.Index && (r.applier.index() >= p.Index || r.log.holds(p))
+	// The log reaches past all that is applied.
+	return r.log.end().Index >= p.Index && (r.applier.index() >= p.Index || r.log.holds(p)) && r.log.syncing.Load().wait() == nil
 }
 
 // mayInstall refuses a snapshot that is older than this peer's removal from the

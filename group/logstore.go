@@ -4,12 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/store"
+	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 // The newest entries stay in memory, since each is read again at once to be
@@ -28,6 +31,13 @@ type logEntry struct {
 	Data []byte
 }
 
+// Pack implements wire.Packer.
+func (e *logEntry) Pack(dst []byte) []byte {
+	dst = slices.Grow(dst, len(e.Data)+24)
+	dst = wire.Uint.Append(wire.Uint.Append(wire.Array.Append(dst, 3), e.Term), uint64(e.Type))
+	return wire.Bin.AppendBytes(dst, e.Data)
+}
+
 func entryOf(l *raft.Log) logEntry { return logEntry{Term: l.Term, Type: l.Type, Data: l.Data} }
 
 func (e logEntry) at(index uint64) raft.Log {
@@ -44,6 +54,12 @@ type logStore struct {
 	store  *store.Store
 	anchor keyspace.Point
 	fail   func(error)
+	// overlap, if set, says whether the entries may be sent while they are
+	// being synced, and syncs runs what waits for that.
+	overlap func([]*raft.Log) bool
+	syncs   sync.WaitGroup
+	// syncing is the latest such sync.
+	syncing atomic.Pointer[pendingSync]
 
 	mu         sync.Mutex
 	first      uint64
@@ -129,12 +145,16 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 	if next := l.end().Index + 1; entries[0].Index != next {
 		return l.failed(fmt.Errorf("entry %d would leave a gap, as %d is next", entries[0].Index, next))
 	}
-	err := l.store.Write(store.Synced, func(b *store.Batch) error {
-		for _, e := range entries {
-			b.Save(store.Log.Group(l.anchor, e.Index), new(entryOf(e)))
-		}
-		return nil
-	})
+	b := l.store.NewBatch()
+	for _, e := range entries {
+		b.Save(store.Log.Group(l.anchor, e.Index), new(entryOf(e)))
+	}
+	var err error
+	if l.overlap != nil && l.overlap(entries) {
+		err = l.startSync(b)
+	} else {
+		err = b.Commit(store.Synced)
+	}
 	if err != nil {
 		return l.failed(err)
 	}
@@ -152,6 +172,42 @@ func (l *logStore) StoreLogs(entries []*raft.Log) error {
 		l.recent = l.recent[1:]
 	}
 	return nil
+}
+
+type pendingSync struct {
+	done chan struct{}
+	err  error
+}
+
+// startSync lets the responsible peer's fsync run beside its followers'. Raft
+// then counts the entries as this member's before they are on its disk. That is
+// made good by waiting for the sync before Raft hears any follower's
+// acknowledgement, and before this member gives one of its own.
+func (l *logStore) startSync(b *store.Batch) error {
+	finish, err := b.Start()
+	if err != nil {
+		return err
+	}
+	s := &pendingSync{done: make(chan struct{})}
+	before := l.syncing.Swap(s)
+	l.syncs.Go(func() {
+		defer close(s.done)
+		if s.err = finish(); s.err != nil {
+			s.err = l.failed(s.err)
+		} else {
+			s.err = before.wait()
+		}
+	})
+	return nil
+}
+
+// wait returns once these entries, and all before them, are on the disk.
+func (s *pendingSync) wait() error {
+	if s == nil {
+		return nil
+	}
+	<-s.done
+	return s.err
 }
 
 // DeleteRange drops a suffix that conflicts with the responsible peer's log.

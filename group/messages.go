@@ -51,6 +51,8 @@ type appendReply struct {
 
 	Term, LastIndex uint64
 	Success         bool
+	// Watched says that the member has watchers, and wants commits at once.
+	Watched bool
 }
 
 type voteRequest struct {

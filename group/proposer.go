@@ -13,8 +13,10 @@ import (
 
 const (
 	// maxInFlight is the number of entries between proposal and application.
-	// While that many are under way, writes queue up and share the next one.
+	// Each costs fsyncs and messages, so while one is under way, writes queue
+	// up to share the next, unless they already amount to worthwhile bytes.
 	maxInFlight = 2
+	worthwhile  = 32 << 10
 	// The queue's bounds. The largest write fits whenever the queue is short.
 	maxQueued      = 16_384
 	maxQueuedBytes = 2 * api.MaxContent
@@ -67,8 +69,10 @@ func (p *proposer) submit(ctx context.Context, kind entryKind, payload []byte) r
 	}
 	p.queue = append(p.queue, mine)
 	p.queuedBytes += len(payload)
+	if len(p.inFlight) == 0 || p.queuedBytes >= worthwhile {
+		notify.Poke(p.wake)
+	}
 	p.mu.Unlock()
-	notify.Poke(p.wake)
 
 	reason := "the group did not commit the write in time"
 	select {
@@ -129,7 +133,7 @@ func (p *proposer) run() {
 func (p *proposer) take(serial uint64) []*proposal {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if len(p.queue) == 0 || len(p.inFlight) >= maxInFlight || p.pauses > 0 {
+	if len(p.queue) == 0 || len(p.inFlight) >= maxInFlight || len(p.inFlight) > 0 && p.queuedBytes < worthwhile || p.pauses > 0 {
 		return nil
 	}
 	n, size := 1, len(p.queue[0].payload)

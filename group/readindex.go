@@ -23,6 +23,14 @@ type freshness struct {
 	rounds rounds
 	// provedAt is when the last successful proof began.
 	provedAt atomic.Pointer[time.Time]
+	// askedAt is when the last read or poll came.
+	askedAt atomic.Pointer[time.Time]
+}
+
+// watched reports whether this replica has had a reader or a watcher lately.
+func (r *replica) watched() bool {
+	at := r.freshness.askedAt.Load()
+	return at != nil && time.Since(*at) < 2*state.PollWait
 }
 
 func (f *freshness) provedWithin(d time.Duration) bool {
@@ -138,9 +146,9 @@ func (r *replica) onReadIndex(ctx context.Context, env envelope, req *readIndexR
 	}
 	index, err := t.readIndex(ctx)
 	if err == nil && req.Applied < index {
-		// The member may have lost a notice, or restarted since.
-		r.followers.update(t.term, env.From, func(f *follower) { f.told = min(f.told, req.Applied) })
-		r.announceCommit(t.term)
+		// The member may have had no notice, or have restarted since.
+		r.followers.update(t.term, env.From, func(f *follower) { f.told, f.watched = min(f.told, req.Applied), true })
+		r.announceCommit(t.term, false)
 	}
 	return index, err
 }

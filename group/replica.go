@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -71,6 +72,7 @@ func startReplica(h *Host, rec record) (*replica, error) {
 	if r.log, err = openLog(h.store, r.anchor, r.fail); err != nil {
 		return nil, err
 	}
+	r.log.overlap = r.mayOverlap
 	votes, err := openVotes(h.store, r.anchor)
 	if err != nil {
 		return nil, err
@@ -116,7 +118,7 @@ func (r *replica) raftConfig() *raft.Config {
 		LeaderLeaseTimeout: electionTimeout,
 		// Commits are announced by followers.go; this is only the fallback.
 		CommitTimeout:            time.Second,
-		MaxAppendEntries:         32,
+		MaxAppendEntries:         maxAppendEntries,
 		SnapshotThreshold:        math.MaxUint64,
 		SnapshotInterval:         24 * time.Hour,
 		NoSnapshotRestoreOnStart: true,
@@ -129,6 +131,7 @@ func (r *replica) stop() {
 	r.cancel()
 	_ = r.raft.Shutdown().Error() // only waits
 	r.wg.Wait()
+	r.log.syncs.Wait()
 	_ = r.applier.flush(nil) // it reports its own failure
 }
 
@@ -141,6 +144,13 @@ func (r *replica) fail(err error) {
 		return
 	}
 	r.host.fail(fmt.Errorf("group %q: %w", r.applier.record().prefix(), err))
+}
+
+// mayOverlap runs on Raft's main goroutine. It reports whether the entries can
+// commit only through a follower's acknowledgement: see startSync.
+func (r *replica) mayOverlap(entries []*raft.Log) bool {
+	return r.tenure.Load() != nil && r.raft.State() == raft.Leader && r.members().quorum() > 1 &&
+		!slices.ContainsFunc(entries, func(e *raft.Log) bool { return e.Type != raft.LogCommand })
 }
 
 // members returns the latest members, which Raft uses before they commit.
@@ -252,7 +262,7 @@ func (r *replica) applied(header entryHeader, whole bool, index uint64, outcomes
 		if whole && header.Term == t.term {
 			t.proposer.finish(header.Serial, index, outcomes)
 		}
-		r.announceCommit(t.term)
+		r.announceCommit(t.term, false)
 	}
 	r.host.watchers.wake(outcomes)
 	r.host.reclaimSoon(outcomes)

@@ -20,6 +20,9 @@ var errNotHere = state.NotApplied("the peer holds no replica of the group")
 // is final, or with a *state.RetryError.
 func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error) {
 	r, req := h.replicaOf(task.Point), task.Request
+	if r != nil && !req.Op.Writes() {
+		r.freshness.askedAt.Store(new(time.Now()))
+	}
 	switch {
 	case r == nil:
 		return state.Answer{}, errNotHere

@@ -85,7 +85,7 @@ func (t transport) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args 
 		}
 		data.(*snapshotHandle).meta.Index = sent.Index
 		resp.Term, resp.Success = term, true
-		t.followers.matched(args.Term, to, sent, sent.Index)
+		t.followers.matched(args.Term, to, sent, sent.Index, false)
 		return nil
 	})
 }

@@ -42,6 +42,7 @@ func (t *tenure) steward() {
 		rec := r.applier.record()
 		view := t.view(rec)
 		t.noteShortage(view)
+		r.announceCommit(t.term, true)
 		t.noteCrowding(rec.Members)
 		t.judgeLearners(&view, shunned)
 		wait := untilBeat()

@@ -15,8 +15,10 @@ import (
 
 const (
 	// maxAppend bounds the bytes of the entries in one message.
-	maxAppend     = 4 << 20
-	appendTimeout = 30 * time.Second
+	maxAppend        = 4 << 20
+	maxAppendEntries = 32
+	appendTimeout    = 30 * time.Second
+	restTime         = 4 * time.Millisecond
 	// maxUnapplied is how many committed entries may wait for a follower's
 	// applier before it slows the appends, which would otherwise fill memory.
 	maxUnapplied = 64
@@ -86,7 +88,7 @@ func (t transport) sendEntries(to memberID, args *raft.AppendEntriesRequest, req
 	// as this message proves the logs equal.
 	req.Commit = min(args.LeaderCommitIndex, last.Index)
 
-	message := t.seal(verbAppend, to, req, size)
+	message, synced := t.seal(verbAppend, to, req, size), t.log.syncing.Load()
 	if size > 0 {
 		t.host.reach(state.Logged)
 	}
@@ -96,14 +98,30 @@ func (t transport) sendEntries(to memberID, args *raft.AppendEntriesRequest, req
 		reply, err = exchange[appendReply](ctx, t.host.bulk, to, message)
 		return err
 	})
-	if err == nil && reply.Success {
-		if size > 0 {
-			t.host.reach(state.Published)
-		}
-		t.followers.matched(args.Term, to, last, req.Commit)
-		t.announceCommit(args.Term)
+	if err != nil || !reply.Success {
+		return reply, err
 	}
-	return reply, err
+	if err := synced.wait(); err != nil {
+		return appendReply{}, err
+	}
+	if size > 0 {
+		t.host.reach(state.Published)
+	}
+	first := t.followers.matched(args.Term, to, last, req.Commit, reply.Watched)
+	t.announceCommit(args.Term, false)
+	if !first && !reply.Watched && size > 0 && size < maxAppend && len(req.Entries) < maxAppendEntries {
+		t.rest()
+	}
+	return reply, nil
+}
+
+// rest holds back the next append to a member that was not needed for the last
+// one, so that it gets more entries for each message and fsync. If it is needed
+// after all, one commit is late by that much, and it does not rest again.
+func (t transport) rest() {
+	if voters := t.members().voters(); len(voters) == 3 && t.applier.record().Settings.AckThreshold <= voters.quorum() {
+		time.Sleep(restTime)
+	}
 }
 
 // persist tries until it succeeds or there is no more reason to. Told of the
@@ -141,10 +159,13 @@ func (r *replica) onAppend(ctx context.Context, env envelope, req *appendRequest
 		cancel()
 	}
 	resp, err := deliver[raft.AppendEntriesResponse](ctx, r, args)
+	if err == nil {
+		err = r.log.syncing.Load().wait() // of a tenure that this message has just ended
+	}
 	if err != nil {
 		return appendReply{}, err
 	}
-	return appendReply{Term: resp.Term, LastIndex: resp.LastLog, Success: resp.Success}, nil
+	return appendReply{Term: resp.Term, LastIndex: resp.LastLog, Success: resp.Success, Watched: r.watched()}, nil
 }
 
 func (t transport) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {

@@ -38,7 +38,7 @@ func (w *writer) update(c *command) error {
 	}
 	for _, patch := range c.Data {
 		w.Timestamp++
-		w.b.Set(store.Patches.Doc(w.hash, w.Timestamp), patch)
+		w.b.Add(store.Patches.Doc(w.hash, w.Timestamp), patch)
 	}
 	w.setCells(change)
 	return w.checkpointIfDue(c.Data, change.Size)

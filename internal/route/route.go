@@ -5,9 +5,8 @@ package route
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
-	mathrand "math/rand/v2"
+	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -118,10 +117,10 @@ func prepare(req *api.Request) error {
 	req.Attempt <<= attemptBits
 	req.Stale = false
 	if req.Key == "" {
-		req.Key = rand.Text()
+		req.Key = api.NewKey()
 	}
 	if req.Call == 0 {
-		req.Call = mathrand.Uint64() | 1
+		req.Call = rand.Uint64() | 1
 	}
 	return nil
 }

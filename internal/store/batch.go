@@ -83,6 +83,13 @@ func (b *Batch) Set(key, value []byte) {
 	b.put(key, value)
 }
 
+// Add is a cheaper Set of a non-empty value under a key that the batch does not hold, and that nothing
+// sets again or reads before the commit, except by a scan.
+func (b *Batch) Add(key, value []byte) {
+	b.size += len(key) + len(value)
+	b.writes = append(b.writes, write{string(key), value})
+}
+
 // Save stores a record as msgpack.
 func (b *Batch) Save(key []byte, record any) {
 	const block = 16 << 10
@@ -159,19 +166,44 @@ func (b *Batch) forget() {
 // Commit makes the writes take effect, and empties the batch.
 func (b *Batch) Commit(d Durability) error {
 	defer b.Discard()
-	if b.spill == nil {
-		b.spill = b.s.db.NewBatchWithSize(b.size + 8*len(b.writes) + 64)
-	}
-	b.drain(b.spill)
-	if d == Synced {
-		b.note(b.spill.Merge(syncsKey, one, nil))
-	}
-	if b.err == nil {
+	if b.seal(d); b.err == nil {
 		b.err = b.spill.Commit(&pebble.WriteOptions{Sync: bool(d)})
 	}
 	if b.err == nil && d == Synced {
 		b.err = b.s.witness.advance()
 	}
+	return b.failure()
+}
+
+// Start is a Synced commit in two steps. The writes are visible when it returns,
+// and durable when finish does, which must be called unless Start fails.
+func (b *Batch) Start() (finish func() error, err error) {
+	if b.seal(Synced); b.err == nil {
+		b.err = b.s.db.ApplyNoSyncWait(b.spill, pebble.Sync)
+	}
+	if b.err != nil {
+		defer b.Discard()
+		return nil, b.failure()
+	}
+	return func() error {
+		defer b.Discard()
+		if b.err = b.spill.SyncWait(); b.err == nil {
+			b.err = b.s.witness.advance()
+		}
+		return b.failure()
+	}, nil
+}
+
+func (b *Batch) seal(d Durability) {
+	if b.spill == nil {
+		b.spill = b.s.db.NewBatchWithSize(b.size + 8*len(b.writes) + 64)
+	}
+	if b.drain(b.spill); d == Synced {
+		b.note(b.spill.Merge(syncsKey, one, nil))
+	}
+}
+
+func (b *Batch) failure() error {
 	if b.err != nil {
 		return fmt.Errorf("commit to the store: %w", b.err)
 	}

@@ -177,8 +177,8 @@ func (c calibration) live(ctx context.Context) (fast, slow []cell, late *latenes
 // lateness notes by how much a live experiment's sleeps overran, which shows
 // whether the peers had the processors to themselves.
 type lateness struct {
-	sleeps int
-	total  time.Duration
+	sleeps       int
+	total, worst time.Duration
 	// restless says that groups were still changing when they were measured.
 	restless bool
 }
@@ -194,20 +194,21 @@ func (b timedBed) Sleep(d time.Duration) {
 	began := b.Now()
 	b.Bed.Sleep(d)
 	b.late.sleeps++
-	b.late.total += b.Now() - began - d
+	over := b.Now() - began - d
+	b.late.total, b.late.worst = b.late.total+over, max(b.late.worst, over)
 }
 
 func (l *lateness) notes() (notes []string) {
-	const tolerated = 5 * time.Millisecond
+	const toleratedMean, toleratedWorst = 5 * time.Millisecond, 100 * time.Millisecond
 	mean := l.total / time.Duration(max(l.sleeps, 1))
 	if l.restless {
 		notes = append(notes, "The live groups were still changing members when they were measured, as happens on a loaded machine.")
 	}
-	if mean <= tolerated {
+	if mean <= toleratedMean && l.worst <= toleratedWorst {
 		return notes
 	}
-	return append(notes, fmt.Sprintf("The machine was loaded: timers fired %v late on average. CTRM sends more messages when answers are slow, so its live figures may be too high.",
-		mean.Round(time.Millisecond)))
+	return append(notes, fmt.Sprintf("The machine was loaded: timers fired %v late on average, and %v at worst. CTRM sends more messages when answers are slow, so its live figures may be too high.",
+		mean.Round(100*time.Microsecond), l.worst.Round(time.Millisecond)))
 }
 
 // widestGap says where the simulator is furthest from the live peers.

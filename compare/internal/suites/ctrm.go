@@ -45,7 +45,7 @@ func (s setting) with(seed uint64, documents int) setting {
 }
 
 func (s setting) describe(peers string) string {
-	return fmt.Sprintf("%s peers, %d replicas, %v of latency and %g kbit/s between two peers, %g departures and joins a second, of which %g%% are failures.",
+	return fmt.Sprintf("%s peers, %d replicas, %v of latency and %g kbit/s between two peers, and departures at a rate of %g a second, each followed by a join. %g%% of them are failures.",
 		peers, s.replicas, s.Latency, s.Bandwidth/1000, s.churn, 100*s.failRate)
 }
 
@@ -89,6 +89,7 @@ func (p paper) byPeers(ctx context.Context) ([]results.Experiment, error) {
 	experiment := func(name, title, prefix string, metrics []results.Metric) results.Experiment {
 		x := results.Experiment{Suite: "ctrm", Name: name, Title: title, Method: method, XLabel: "Peers", Metrics: metrics}
 		fill(&x, results.Simulated, prefix, cells)
+		method = "The same runs as for update-cost."
 		return x
 	}
 	return []results.Experiment{
@@ -188,7 +189,7 @@ func (p paper) continuity(ctx context.Context) (all []results.Experiment, err er
 		}
 		experiment := results.Experiment{
 			Suite: "ctrm", Name: x.name, Title: x.title, XLabel: "Share of departures that are failures", Metrics: ledgerMetrics,
-			Method: fmt.Sprintf("%d peers and %g departures a second. Two writers update each of %d documents for %v. %s\n\n%s\n\n"+
+			Method: fmt.Sprintf("%d peers, and departures at a rate of %g a second. Two writers update each of %d documents for %v. %s\n\n%s\n\n"+
 				"After a failure, UMS restarts its counter at the highest timestamp among the replicas, which is the best case for its continuity.",
 				x.peers, base.churn, documents, length, x.why, ledgerMethod),
 		}
