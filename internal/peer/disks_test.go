@@ -9,11 +9,14 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/client"
@@ -214,4 +217,32 @@ func damageLastCopy(c *cluster, dir string, of []byte) {
 		}
 	}
 	c.t.Fatal("no table holds the patch")
+}
+
+func TestTheResponsiblePeerCountsItsOwnCopyOnlyOnceThatIsSynced(t *testing.T) {
+	t.Parallel()
+	var stalled sync.RWMutex
+	var slow atomic.Pointer[string]
+	c := newCluster(t, 3, state.Settings{}, func(cfg *peer.Config) {
+		cfg.FS = errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
+			if dir := slow.Load(); dir != nil && op.Kind == errorfs.OpFileSyncData && strings.Contains(op.Path, *dir) {
+				stalled.RLock()
+				defer stalled.RUnlock()
+			}
+			return nil
+		}))
+	})
+	leader, others := c.roles(c.nodes[0])
+	c.stop(others[0])
+	c.put(leader, "first")
+	slow.Store(new(filepath.Join(filepath.Base(leader.cfg.Dir), "store")))
+	stalled.Lock()
+	resp, err := c.try(leader, update("k", "on one disk"))
+	stalled.Unlock()
+	if api.CodeOf(err) != api.OutcomeUnknown {
+		t.Fatalf("got %+v, %v", resp, err)
+	}
+	if commit, err := leader.Client().Append(c.ctx, "doc", []byte("on one disk"), client.Key("k")); commit.First != 2 {
+		t.Fatalf("the retry gave %+v, %v", commit, err)
+	}
 }
