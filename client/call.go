@@ -96,10 +96,11 @@ func (k *call) attempt(ctx context.Context, e *endpoint) (*api.Response, error) 
 	if k.hasDeadline {
 		wait -= min(left/4, replyTime)
 	}
-	k.req.WaitMillis = k.client.waitMillis(wait)
 	if k.req.Hints && k.steps == 0 {
-		left = min(left, hedgeAfter)
+		// The peer gives up as soon, so that a refusal is heard as one.
+		left, wait = min(left, hedgeAfter), min(wait, hedgeAfter)
 	}
+	k.req.WaitMillis = k.client.waitMillis(wait)
 	patience := min(k.patience, left) + replyTime + time.Duration(k.req.Size())*time.Second/slowestCommit
 
 	op := conn.start(k.req)

@@ -43,7 +43,8 @@ func TestAWriteWhoseAnswerIsLostIsRepeatedAsTheSameCall(t *testing.T) {
 	equal(t, "commit", got, client.Commit{First: 7, Last: 7})
 	want := first.requests()[0]
 	equal(t, "first attempt", want.Attempt, 0)
-	want.Attempt = 1
+	equal(t, "its wait", want.WaitMillis, 600)
+	want.Attempt, want.WaitMillis = 1, 2500
 	equal(t, "retry", second.requests(), []api.Request{want})
 }
 
@@ -162,7 +163,7 @@ func TestThePeerIsToldHowLongItMayWait(t *testing.T) {
 	}{
 		"the window":        {1, 3 * time.Second, 0, 3000},
 		"before a deadline": {1, time.Minute, 4 * time.Second, 3900},
-		"several addresses": {2, time.Minute, 0, 2500},
+		"several addresses": {2, time.Minute, 0, 600},
 		"a long deadline":   {1, time.Second, 2000 * time.Hour, 5000},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -1,6 +1,7 @@
 package group
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -127,7 +128,8 @@ func (a *applier) gather(rec *record, header entryHeader, payload []byte, whole 
 		}
 	}
 	if whole {
-		if outcomes, a.spoilt = a.execute(a.batch, rec, header, payload); a.spoilt != nil {
+		outcomes, err = a.execute(a.batch, rec, header, payload)
+		if a.spoilt = cmp.Or(a.batch.Err(), err); a.spoilt != nil {
 			a.batch.Discard()
 			return nil, a.spoilt
 		}

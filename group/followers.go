@@ -25,6 +25,8 @@ type follower struct {
 	told uint64
 	// watched says that it has watchers or readers waiting for commits.
 	watched bool
+	// asked is when it last asked for a read, which its next reply may not show.
+	asked time.Time
 	// needs is the entry from which it will go on, and active is when it last
 	// made progress. The log is kept for it while it does.
 	needs  uint64
@@ -113,7 +115,7 @@ func (r *replica) announceCommit(term uint64, toAll bool) {
 		return
 	}
 	for id, f := range fs.all {
-		if f.match == end && f.told < commit && (f.watched || toAll) {
+		if f.match == end && f.told < commit && (toAll || f.watched || time.Since(f.asked) < beat) {
 			f.told = commit
 			notice := appendRequest{Term: term, PrevIndex: end.Index, PrevTerm: end.Term, Commit: commit}
 			r.host.bulk.Notify(id.peer(), r.seal(verbAppend, id, &notice, 0))

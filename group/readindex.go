@@ -145,9 +145,9 @@ func (r *replica) onReadIndex(ctx context.Context, env envelope, req *readIndexR
 		return 0, errDeposed
 	}
 	index, err := t.readIndex(ctx)
-	if err == nil && req.Applied < index {
+	if err == nil {
 		// The member may have had no notice, or have restarted since.
-		r.followers.update(t.term, env.From, func(f *follower) { f.told, f.watched = min(f.told, req.Applied), true })
+		r.followers.update(t.term, env.From, func(f *follower) { f.told, f.asked = min(f.told, req.Applied), time.Now() })
 		r.announceCommit(t.term, false)
 	}
 	return index, err

@@ -66,12 +66,6 @@ func (r *replica) read(ctx context.Context, task state.Task) (state.Answer, erro
 		}
 		return state.Answer{Response: &api.Response{Group: new(desc.Group())}, Prefix: desc.Prefix}, nil
 	}
-	select {
-	case r.host.reading <- struct{}{}:
-		defer func() { <-r.host.reading }()
-	case <-ctx.Done():
-		return state.Answer{}, state.NotApplied("the holder is busy with other reads")
-	}
 	var document *keyspace.Hash
 	if task.Request.Op != api.OpList {
 		document = new(keyspace.HashOf(task.Request.Name))
@@ -80,6 +74,12 @@ func (r *replica) read(ctx context.Context, task state.Task) (state.Answer, erro
 	// stale read and for no other.
 	if err := r.applier.flush(document); err != nil && !task.Request.Stale {
 		return state.Answer{}, errStopped
+	}
+	select {
+	case r.host.reading <- struct{}{}:
+		defer func() { <-r.host.reading }()
+	case <-ctx.Done():
+		return state.Answer{}, state.NotApplied("the holder is busy with other reads")
 	}
 	view := r.host.store.Freeze()
 	defer view.Close()

@@ -119,7 +119,7 @@ func (t transport) sendEntries(to memberID, args *raft.AppendEntriesRequest, req
 // one, so that it gets more entries for each message and fsync. If it is needed
 // after all, one commit is late by that much, and it does not rest again.
 func (t transport) rest() {
-	if voters := t.members().voters(); len(voters) == 3 && t.applier.record().Settings.AckThreshold <= voters.quorum() {
+	if list := t.members(); len(list) == 3 && len(list.voters()) == 3 && t.applier.record().Settings.AckThreshold <= list.quorum() {
 		time.Sleep(restTime)
 	}
 }

@@ -16,7 +16,7 @@ import (
 const recoveryWarning = `Each group will go on from its keeper's replica alone.
   - Updates that were acknowledged but reached only the lost peers will be lost,
     and their timestamps will be given to other updates.
-  - Writes of unknown outcome that reached the keeper will be committed.
+  - Writes that reached the keeper and were never acknowledged may be committed.
   - If the lost peers are only cut off, they may be serving clients right now.
     Make sure that they are down, and never start them on their old directories.
 If a lost peer can be started again, do that instead: nothing is lost then.

@@ -155,3 +155,13 @@ func TestARecoveredGroupDisplacesTheHalvesOfTheHistoryItGaveUp(t *testing.T) {
 		t.Fatalf("got %s", got)
 	}
 }
+
+func TestADeepGroupIsFoundThoughTheRecordsOfItsAncestorsHaveExpired(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := &world{Net: rpctest.New()}
+		if err := w.join(t, "far").Publish(t.Context(), describe(11, 3, 9, "far", "far")); err != nil {
+			t.Fatal(err)
+		}
+		insist(t, w.join(t, "me"), "far")
+	})
+}

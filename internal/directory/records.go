@@ -4,15 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
-// nearPeers is how many of the peers nearest a point are asked about it.
-const nearPeers = 8
+const (
+	// nearPeers is how many of the peers nearest a point are asked about it.
+	nearPeers = 8
+	maxMisses = 3
+	// maxBlindDepth is deeper than any group of a hundred thousand peers.
+	maxBlindDepth = 16
+)
 
 func recordKey(p keyspace.Prefix) string { return "group-" + p.String() }
 
@@ -45,7 +49,7 @@ func (d *Directory) lookUp(p keyspace.Point) {
 	ctx, cancel := context.WithTimeout(d.ctx, lookupTimeout)
 	near, _ := d.overlay.Closest(ctx, p) // a failure leaves the records to try
 	cancel()
-	d.ask(p, near[:min(len(near), nearPeers)], 200*time.Millisecond)
+	d.ask(p, near[:min(len(near), nearPeers)], askTimeout)
 	if d.Find(p) != before {
 		return
 	}
@@ -53,9 +57,10 @@ func (d *Directory) lookUp(p keyspace.Point) {
 	if before != nil {
 		length = int(before.Prefix.Len)
 	}
-	// The record of a group that has split is not renewed, so one may be missing.
-	for misses := 0; misses < 3 && length <= 64; length++ {
-		if !d.fetch(keyspace.PrefixOf(p, uint8(length))) {
+	// The record of a group that has split is not renewed, so the first that
+	// exists may be deep, and a later one may be missing.
+	for misses := 0; misses < maxMisses && length <= 64; length++ {
+		if !d.fetch(keyspace.PrefixOf(p, uint8(length))) && (d.Find(p) != nil || length >= maxBlindDepth) {
 			misses++
 		}
 	}

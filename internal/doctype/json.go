@@ -124,7 +124,7 @@ func (t jsonType) diff(before, after []byte) map[uint64][]byte {
 	cells := map[uint64][]byte{headID: wire.Bin.AppendBytes(head, first)}
 	for n := 1; n*t.chunk < max(len(before), len(after)); n++ {
 		if chunk := t.chunkOf(after, n); !bytes.Equal(chunk, t.chunkOf(before, n)) {
-			cells[uint64(n)] = chunk
+			cells[uint64(n)] = bytes.Clone(chunk) // or it would keep all of after alive
 		}
 	}
 	return cells

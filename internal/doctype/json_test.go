@@ -279,3 +279,11 @@ func FuzzJSONPatch(f *testing.F) {
 		}
 	})
 }
+
+func TestAChangedChunkKeepsNoMoreThanItselfAlive(t *testing.T) {
+	after := []byte("0123456789")
+	changed := jsonType{chunk: 4}.diff(nil, after)
+	if clear(after); string(changed[1]) != "4567" {
+		t.Fatal("a cell is a part of the whole content")
+	}
+}

@@ -1,6 +1,7 @@
 package peer_test
 
 import (
+	"context"
 	"crypto/rand"
 	"fmt"
 	"sync"
@@ -64,4 +65,36 @@ func BenchmarkRead(b *testing.B) {
 		_, err := cl.Get(b.Context(), "doc")
 		return err
 	})
+}
+
+// BenchmarkFanOut times one update from its sending to its thousandth delivery.
+func BenchmarkFanOut(b *testing.B) {
+	const watchers = 1000
+	c, cl := benchClient(b)
+	ctx, cancel := context.WithCancel(b.Context())
+	var running, delivered sync.WaitGroup
+	defer running.Wait()
+	defer cancel()
+	delivered.Add(watchers)
+	for i, n := range c.nodes {
+		through, err := client.New([]string{n.URL()})
+		c.must(err)
+		b.Cleanup(func() { _ = through.Close() })
+		for range (watchers + i) / len(c.nodes) {
+			running.Go(func() {
+				for _, err := range through.Watch(ctx, "doc", 0) {
+					if err == nil {
+						delivered.Done()
+					}
+				}
+			})
+		}
+	}
+	c.put(c.nodes[0], "first")
+	delivered.Wait()
+	for patch := make([]byte, 100); b.Loop(); delivered.Wait() {
+		delivered.Add(watchers)
+		_, err := cl.Append(ctx, "doc", patch)
+		c.must(err)
+	}
 }

@@ -16,6 +16,10 @@ const (
 	// A forwarded task that has taken slowAfter is looked at every slowPoll.
 	slowAfter = 200 * time.Millisecond
 	slowPoll  = 50 * time.Millisecond
+	// Looking is free, but asking the members for news is not. That waits
+	// until they could have replaced a peer that hangs, and is done less often.
+	askAfter = 750 * time.Millisecond
+	askEvery = 250 * time.Millisecond
 	// stuckAfter is when the way to the group itself comes into doubt.
 	stuckAfter = 1500 * time.Millisecond
 	// maxServe bounds the work for a requester that has gone silent.
@@ -70,7 +74,7 @@ func (r *Router) monitor(target string, desc *state.Descriptor, task state.Task,
 	if task.Poll {
 		expected += state.PollWait
 	}
-	began := time.Now()
+	began, askAt := time.Now(), expected+askAfter
 	var mu sync.Mutex
 	var timer *time.Timer
 	mu.Lock()
@@ -83,13 +87,15 @@ func (r *Router) monitor(target string, desc *state.Descriptor, task state.Task,
 			abandon()
 			return
 		}
-		if stuck {
-			r.directory.Doubt(task.Point)
-		} else {
-			r.directory.Refresh(task.Point)
-		}
 		mu.Lock()
 		defer mu.Unlock()
+		if time.Since(began) >= askAt {
+			if askAt += askEvery; stuck {
+				r.directory.Doubt(task.Point)
+			} else {
+				r.directory.Refresh(task.Point)
+			}
+		}
 		if timer != nil {
 			timer.Reset(slowPoll)
 		}

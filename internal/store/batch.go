@@ -172,7 +172,7 @@ func (b *Batch) Commit(d Durability) error {
 	if b.err == nil && d == Synced {
 		b.err = b.s.witness.advance()
 	}
-	return b.failure()
+	return b.Err()
 }
 
 // Start is a Synced commit in two steps. The writes are visible when it returns,
@@ -183,14 +183,14 @@ func (b *Batch) Start() (finish func() error, err error) {
 	}
 	if b.err != nil {
 		defer b.Discard()
-		return nil, b.failure()
+		return nil, b.Err()
 	}
 	return func() error {
 		defer b.Discard()
 		if b.err = b.spill.SyncWait(); b.err == nil {
 			b.err = b.s.witness.advance()
 		}
-		return b.failure()
+		return b.Err()
 	}, nil
 }
 
@@ -203,7 +203,8 @@ func (b *Batch) seal(d Durability) {
 	}
 }
 
-func (b *Batch) failure() error {
+// Err reports a write that has failed, after which the batch reads wrongly.
+func (b *Batch) Err() error {
 	if b.err != nil {
 		return fmt.Errorf("commit to the store: %w", b.err)
 	}

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/keyspace"
@@ -164,5 +165,19 @@ func TestADamagedStoreIsRefusedWithoutLosingMoreFiles(t *testing.T) {
 	before := tables()
 	if _, err := Open(damaged, "/store", zap.NewNop()); !errors.Is(err, ErrDamaged) || before == 0 || tables() != before {
 		t.Fatalf("got %v, with %d of %d tables left", err, tables(), before)
+	}
+}
+
+func TestADeletionThatCouldNotReadItsSpanShowsBeforeTheCommit(t *testing.T) {
+	reads := &errorfs.Toggle{Injector: errorfs.ErrInjected.If(errorfs.Reads)}
+	s := open(t, errorfs.Wrap(vfs.NewMem(), reads))
+	put(t, s, Synced, "a1")
+	check(t, s.db.Flush())
+	b := s.NewBatch()
+	defer b.Discard()
+	reads.On()
+	defer reads.Off()
+	if b.DeleteSpan(Under([]byte("a"))); b.Err() == nil {
+		t.Fatal("the batch looks sound")
 	}
 }

@@ -16,7 +16,8 @@ const (
 	lookupPause   = 250 * time.Millisecond
 	doubtExpiry   = 2 * time.Second
 	nearPeers     = 8
-	nearPatience  = 200 * time.Millisecond
+	nearPatience  = time.Second
+	maxBlindDepth = 16
 	maxMisses     = 3
 )
 
@@ -148,7 +149,7 @@ func (h *host) lookUp(p keyspace.Point) {
 		length = before.prefix.Len
 	}
 	for misses := 0; misses < maxMisses && length <= 64; length++ {
-		if !h.fetch(keyspace.PrefixOf(p, length)) {
+		if !h.fetch(keyspace.PrefixOf(p, length)) && (h.directory.find(p) != nil || length >= maxBlindDepth) {
 			misses++
 		}
 	}

@@ -14,6 +14,8 @@ const (
 	maxPause   = 100 * time.Millisecond
 	slowAfter  = 200 * time.Millisecond
 	slowPoll   = 50 * time.Millisecond
+	askAfter   = 750 * time.Millisecond
+	askEvery   = 250 * time.Millisecond
 	stuckAfter = 1500 * time.Millisecond
 )
 
@@ -69,12 +71,16 @@ func (h *host) forward(t task, target protocol.Peer, deadline time.Duration) ans
 			done.Fire()
 		}
 	})
+	askAt := slowAfter + askAfter
 	for wait := slowAfter; !done.Wait(min(wait, deadline-h.node.Now())); wait = slowPoll {
 		now := h.directory.find(t.point)
 		if now == nil || now.responsible != nobody && now.responsible != target || h.suspects(target) || h.node.Now() >= deadline {
 			return answer{}
 		}
-		h.question(t.point, h.node.Now()-began > slowAfter+stuckAfter)
+		if h.node.Now()-began >= askAt {
+			askAt += askEvery
+			h.question(t.point, h.node.Now()-began > slowAfter+stuckAfter)
+		}
 	}
 	h.directory.learn(a.hint)
 	return a
