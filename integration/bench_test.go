@@ -80,34 +80,39 @@ func (c *cluster) fill(cl *client.Client, from, to, documents int) {
 }
 
 // BenchmarkMillionPatches reports the highest peak of resident memory among the
-// peers, and the time from starting three killed peers to the first read, with
-// a tenth of the history and with all of it.
+// peers, and the time from starting three killed peers to the first read, also
+// as a ratio to that with a tenth of the history.
 func BenchmarkMillionPatches(b *testing.B) {
 	const documents, patches, restarts = 100_000, 1_000_000, 7
 	c := start(b, 3, options{timeout: 20 * time.Minute})
 	cl := c.client(c.Peers()...)
 	var peak float64
-	// A restart replays the store's write-ahead log, whose length goes up and
-	// down with the memtable. Several restarts, with writes between, sample it.
-	grow := func(from, to int) float64 {
+	restart := func() float64 {
+		rig.Kill(c.Peers()...)
+		began := time.Now()
+		c.restart(c.Peers()...)
+		_, err := c.client(c.Peers()...).Get(c.ctx, "doc-0")
+		c.must(err)
+		return millisSince(began)
+	}
+	// A restart replays the store's write-ahead log, whose length follows the
+	// memtable and not the history. So each is done twice: with the same number
+	// of fresh writes to replay, and with none.
+	grow := func(from, to int) (busy, quiet float64) {
 		const between = 9_000
 		c.fill(cl, from, to-restarts*between, documents)
-		var times []float64
+		var afterWrites, afterNone []float64
 		for i := restarts; i > 0; i-- {
 			c.fill(cl, to-i*between, to-(i-1)*between, documents)
 			for _, p := range c.Peers() {
 				peak = max(peak, c.peakMegabytes(p))
 			}
-			rig.Kill(c.Peers()...)
-			began := time.Now()
-			c.restart(c.Peers()...)
-			_, err := c.client(c.Peers()...).Get(c.ctx, "doc-0")
-			c.must(err)
-			times = append(times, millisSince(began))
+			afterWrites, afterNone = append(afterWrites, restart()), append(afterNone, restart())
 		}
-		return median(times)
+		return median(afterWrites), median(afterNone)
 	}
-	short, long := grow(0, patches/10), grow(patches/10, patches)
+	shortBusy, shortQuiet := grow(0, patches/10)
+	longBusy, longQuiet := grow(patches/10, patches)
 	total := 0
 	for doc, err := range cl.List(c.ctx, "") {
 		c.must(err)
@@ -117,9 +122,10 @@ func BenchmarkMillionPatches(b *testing.B) {
 		b.Fatalf("the cluster holds %d patches", total)
 	}
 	b.ReportMetric(peak, "peak-MB")
-	b.ReportMetric(short, "restart-ms/100k")
-	b.ReportMetric(long, "restart-ms/1M")
-	b.ReportMetric(long/short, "restart-ratio")
+	b.ReportMetric(longBusy, "restart-ms")
+	b.ReportMetric(longBusy/shortBusy, "restart-ratio")
+	b.ReportMetric(longQuiet, "idle-restart-ms")
+	b.ReportMetric(longQuiet/shortQuiet, "idle-restart-ratio")
 }
 
 // BenchmarkFailover times an update that is sent to another peer right after

@@ -80,6 +80,10 @@ type options struct {
 
 func start(t testing.TB, peers int, o options) *cluster {
 	t.Helper()
+	// Faulty peers run this binary, so under -race they are checked too.
+	if testing.Short() && !o.faulty {
+		t.Skip("it runs the installed program, and -short is set")
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(o.timeout, 2*time.Minute))
 	t.Cleanup(cancel)
 	c := &cluster{t: t, ctx: ctx, dir: t.TempDir()}

@@ -98,13 +98,13 @@ func (h *holder) must(req api.Request) *api.Response {
 	return resp
 }
 
-func (h *holder) refuses(code api.Code, req api.Request) *api.Error {
+func (h *holder) refuses(code api.Code, req api.Request) api.Error {
 	h.t.Helper()
 	_, err := h.do(req)
 	if api.CodeOf(err) != code {
 		h.t.Fatalf("%s: got %v, want %s", req.Op, err, code)
 	}
-	return api.AsError(err)
+	return *api.AsError(err)
 }
 
 func (h *holder) count(space store.Space) (n int) {

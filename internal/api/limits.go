@@ -38,10 +38,10 @@ const (
 
 // CheckName returns an Invalid error unless name can name a document.
 func CheckName(name string) error {
-	switch {
-	case name == "":
+	switch name {
+	case "":
 		return Errorf(Invalid, "the document name is empty; give 1 to %d bytes of UTF-8", MaxName)
-	case name == "." || name == "..":
+	case ".", "..":
 		return Errorf(Invalid, "%q cannot name a document, because URLs give it another meaning; choose another name", name)
 	default:
 		return checkText("document name", name, MaxName)

@@ -16,8 +16,8 @@ import (
 func init() { byName["calibration"] = calibrationSuite }
 
 // slowLatency is about what a message takes with the paper's latency and
-// bandwidth together. A request then outlasts the product's patience in places,
-// and costs more messages than on a fast network.
+// bandwidth together. A request then comes near the product's timers, which
+// can cost more messages than on a fast network.
 const slowLatency = 150 * time.Millisecond
 
 // calibration runs one workload on live peers and in the simulator.

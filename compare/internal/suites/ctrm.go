@@ -84,7 +84,7 @@ func (p paper) byPeers(ctx context.Context) ([]results.Experiment, error) {
 	})
 	method := fmt.Sprintf("%s Each run has %d documents.\n\n%s\n\n"+
 		"ctrm is a cluster whose groups split more than 48 hours ago. In ctrm-young the DHT still has the records of the groups that have split, "+
-		"and a cold request whose first question is answered slowly goes on to read them all. adaptive keeps its number of replicas fixed here.",
+		"and a cold request whose first question goes unanswered for a second goes on to read them all. adaptive keeps its number of replicas fixed here.",
 		p.base.describe(fmt.Sprint("Up to ", p.base.Peers)), documents, costsMethod)
 	experiment := func(name, title, prefix string, metrics []results.Metric) results.Experiment {
 		x := results.Experiment{Suite: "ctrm", Name: name, Title: title, Method: method, XLabel: "Peers", Metrics: metrics}
