@@ -124,7 +124,7 @@ func settledExperiment(immutable, mutable []*thesisCase) results.Experiment {
 			"Peers aim for 99%% availability, with 30 probes, a history of 15 time units and clusters of 3. "+
 			"Documents are stored while all peers are online. From then on a session lasts a Poisson number of time units, 3 on average. "+
 			"In each time unit the online peers do their upkeep, %d random documents are read at random online peers, "+
-			"and then each mutable document is updated with a chance of 10%%.\n\n"+
+			"and then each mutable document is updated with a chance of 10%%, if the updating peer finds its latest value.\n\n"+
 			"This suite counts no routing, and has a simulator of its own: a request reaches the responsible peer at once. "+
 			"A message is a request or a reply between two peers; those of reads and updates are left out. "+
 			"A read counts as available if it returns the last acknowledged value. "+

@@ -79,8 +79,7 @@ func (s thesisSetup) run(ctx context.Context, seed uint64) (thesisTrace, error) 
 		}
 		for i := range s.documents {
 			if r.rand.Float64() < thesisUpdateRate {
-				// A refused update leaves the last acknowledged value as the one to find.
-				_ = r.update(online[r.rand.IntN(len(online))], i)
+				r.updateIfAvailable(online[r.rand.IntN(len(online))], i)
 			}
 		}
 	}
@@ -95,6 +94,17 @@ func (r *thesisRun) update(peer, document int) error {
 		r.latest[document] = data
 	}
 	return err
+}
+
+// updateIfAvailable is step 3 of the thesis's section 5.1, which updates only
+// available documents. A peer that missed the latest value could write a lower
+// version, and that update would be lost once the higher one came back online.
+func (r *thesisRun) updateIfAvailable(peer, document int) {
+	value, err := r.network.Peer(peer).Read(r.names[document])
+	if err == nil && bytes.Equal(value.Data, r.latest[document]) {
+		// A refused update leaves the last acknowledged value as the one to find.
+		_ = r.update(peer, document)
+	}
 }
 
 func (r *thesisRun) observe(online []int, record func(metric string, value float64)) {

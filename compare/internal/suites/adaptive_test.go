@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/ctrm-project/ctrm/compare/internal/adaptive"
+	"github.com/ctrm-project/ctrm/compare/internal/adaptive/lockstep"
 	"github.com/ctrm-project/ctrm/compare/internal/results"
 )
 
@@ -85,6 +86,29 @@ func TestAdaptivePeersReachSevenReplicasWhenHalfAreOnline(t *testing.T) {
 		replicas, available := meanOfLast(30, trace["replicas"]), meanOfLast(30, trace["availability"])
 		if math.Abs(replicas-7) > 1 || available < 0.975 {
 			t.Errorf("%+v: %v replicas, availability %v", cfg, replicas, available)
+		}
+	}
+}
+
+func TestAdaptiveRunUpdatesADocumentOnlyWhileItsLatestValueIsOnline(t *testing.T) {
+	r := thesisRun{
+		network: lockstep.New(1, 3, adaptive.Config{Replicas: 1, Estimator: adaptive.Fixed}),
+		names:   []string{"document"},
+		latest:  make([][]byte, 1),
+	}
+	// Peer 0 keeps an old value, peer 1 the latest, and peer 2 none.
+	for peer := range 2 {
+		r.network.Step([]int{peer})
+		if err := r.update(peer, 0); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, peer := range []int{0, 2, 1} {
+		before := r.latest[0]
+		r.network.Step([]int{peer})
+		r.updateIfAvailable(peer, 0)
+		if updated := !reflect.DeepEqual(before, r.latest[0]); updated != (peer == 1) {
+			t.Errorf("with only peer %d online, updated is %v", peer, updated)
 		}
 	}
 }
