@@ -93,6 +93,9 @@ func fixtureBlocks(t testing.TB) (blocks [][]byte) {
 }
 
 func TestEveryFlippedBitAndEveryTruncationIsRefused(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and has no concurrency of its own")
+	}
 	blocks := fixtureBlocks(t)
 	data := seal(t, slices.Concat(blocks[:5]...), slices.Concat(blocks[5:]...))
 	_, err := verifyBytes(t, data)
@@ -195,6 +198,9 @@ func TestInconsistentRecordsAreRefused(t *testing.T) {
 }
 
 func TestTheLargestSnapshotFitsAfterAlmostAFullBlock(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and has no concurrency of its own")
+	}
 	noise := make([]byte, api.MaxContent)
 	_, _ = newRandom().Read(noise) // never fails
 	got, err := verifyBytes(t, encode(t,

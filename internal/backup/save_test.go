@@ -190,6 +190,9 @@ func TestBackupsOfABusyClusterHoldRealStatesThroughAFailover(t *testing.T) {
 }
 
 func TestTheLargestPatchAfterOthersIsRestored(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is long, and has no concurrency of its own")
+	}
 	s := newSpace(t)
 	want := s.make("d", add(client.Log, "small"), add(client.Log, strings.Repeat("x", api.MaxUpdate)), snap(""))
 	restored(t, s.save()).holds(map[string]doc{"d": want})

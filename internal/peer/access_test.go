@@ -146,7 +146,7 @@ func TestNoCursorTakesAListingBeyondTheTokensPrefix(t *testing.T) {
 	bearer := "Bearer " + c.token(auth.Read, "team/", time.Hour)
 	for _, after := range append(names, "", "!", "team/\U0010FFFF") {
 		var page struct{ Docs []api.Doc }
-		_, body := c.fetch("", n.URL()+"/v1/docs?deleted=true&cursor="+base64.RawURLEncoding.EncodeToString([]byte(after)), "Authorization", bearer)
+		_, body := c.fetch("", n.URL()+"/v1/docs?cursor="+base64.RawURLEncoding.EncodeToString([]byte(after)), "Authorization", bearer)
 		c.must(json.Unmarshal(body, &page))
 		var got, want string
 		for _, doc := range page.Docs {

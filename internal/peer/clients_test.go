@@ -32,6 +32,9 @@ type crowd struct {
 }
 
 func newCrowd(t *testing.T, fill func(*cluster, *node)) *crowd {
+	if testing.Short() {
+		t.Skip("it moves a gigabyte, faster than the race detector allows")
+	}
 	c := newCluster(t, 1, state.Settings{}, nil)
 	fill(c, c.nodes[0])
 	return &crowd{cluster: c, node: c.nodes[0], before: liveHeap()}

@@ -157,6 +157,9 @@ func TestAMemberFarBehindCatchesUpBySnapshotUnderWriteLoad(t *testing.T) {
 }
 
 func TestTheLargestWritesCommitThroughAPeerThatHoldsNoReplica(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it moves hundreds of megabytes")
+	}
 	c := newCluster(t, 4, state.Settings{}, nil)
 	var outsider *node
 	for _, n := range c.nodes {

@@ -77,6 +77,9 @@ func TestAdaptiveRunCountsWhatChancePredictsForFixedReplicas(t *testing.T) {
 }
 
 func TestAdaptivePeersReachSevenReplicasWhenHalfAreOnline(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is a long simulation on one goroutine")
+	}
 	for _, cfg := range []adaptive.Config{{Replicas: 3, Immutable: true}, {Replicas: 11}} {
 		s := thesisSetup{scenario: thesisScenario{from: 0.5, to: 0.5}, protocol: cfg, peers: 200, documents: 1000, reads: 200, units: 60}
 		trace, err := s.run(t.Context(), 1)

@@ -105,6 +105,9 @@ func TestOnlyThePrintedProtocolRepeatsTimestampsInAPartition(t *testing.T) {
 }
 
 func TestModelKeepsTimestampsContinuousThroughFailovers(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is a long simulation on one goroutine")
+	}
 	for seed := range uint64(4) {
 		s, l := smallSetting(30, 6), ledger{}
 		s.Seed, s.replicas, s.churn, s.failRate, s.witness = seed, 5, 0.2, 0.5, l.note
@@ -116,6 +119,9 @@ func TestModelKeepsTimestampsContinuousThroughFailovers(t *testing.T) {
 }
 
 func TestModelTradesAvailabilityForSafetyWhenPeersAreMostlyOffline(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is a long simulation on one goroutine")
+	}
 	s := sessions{setting: smallSetting(24, 8), availability: 0.1, cycle: 2 * time.Minute, warmUp: time.Minute, length: time.Minute, period: 20 * time.Second}
 	s.failRate = 1
 	if f := mustSimulate(t, s.setting, ctrm, s.measure); f["update-success"] > 0.7 || f["stale-reads"] > 0 || f["lost-updates"] != 0 {
@@ -124,6 +130,9 @@ func TestModelTradesAvailabilityForSafetyWhenPeersAreMostlyOffline(t *testing.T)
 }
 
 func TestDocumentsOutliveAllTheirFirstHolders(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is a long simulation on one goroutine")
+	}
 	for _, name := range []string{ctrm, uctPaper, brk, ums} {
 		s := smallSetting(12, 6)
 		mustSimulate(t, s, name, func(net sim.Network) figures {
