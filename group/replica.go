@@ -101,6 +101,9 @@ func startReplica(h *Host, rec record) (*replica, error) {
 	r.wg.Go(r.watchForRemoval)
 	r.wg.Go(r.checkUp)
 	r.wg.Go(func() {
+		if !sleepBeats(r.ctx, 3) { // the start comes first
+			return
+		}
 		h.store.NoteDamage(r.applier.machine.Warm(rec.prefix(), func(span store.Span, visit func(key, value []byte)) error {
 			return scanGently(r.ctx, h.store.View, span, visit)
 		}))

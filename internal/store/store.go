@@ -91,9 +91,12 @@ func (s *Store) open() (err error) {
 	if err := checkWitness(s.dir, s.options); err != nil {
 		return err
 	}
-	if s.db, err = pebble.Open(s.dir, s.options); err != nil {
+	options, compactions := s.options.Clone(), newScheduler()
+	options.Experimental.CompactionScheduler = compactions
+	if s.db, err = pebble.Open(s.dir, options); err != nil {
 		return classify(err)
 	}
+	compactions.release()
 	s.View = View{r: s.db}
 	// What an interrupted transfer left behind was never part of the store.
 	if err = fs.RemoveAll(s.stagingDir()); err == nil {
