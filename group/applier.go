@@ -37,8 +37,9 @@ type applier struct {
 	// behind is the record that goes with the batch, or nil if that is empty.
 	// It stays before a proposal that is partly in, so that a restart or a new
 	// member gets all the parts.
-	behind  *record
-	touched map[keyspace.Hash]struct{}
+	behind   *record
+	touched  map[keyspace.Hash]struct{}
+	gathered gathered
 	// spoilt says that an entry failed half-way. Nothing more is stored.
 	spoilt error
 
@@ -127,12 +128,17 @@ func (a *applier) gather(rec *record, header entryHeader, payload []byte, whole 
 			return nil, err
 		}
 	}
+	if a.behind == nil {
+		a.gathered = gathered{from: rec.Documents}
+	}
 	if whole {
 		outcomes, err = a.execute(a.batch, rec, header, payload)
 		if a.spoilt = cmp.Or(a.batch.Err(), err); a.spoilt != nil {
 			a.batch.Discard()
+			a.salvage()
 			return nil, a.spoilt
 		}
+		a.gathered.proposals = append(a.gathered.proposals, gatheredProposal{header.Elapsed, payload})
 	}
 	for _, o := range outcomes {
 		a.touched[o.Document] = struct{}{}
@@ -153,7 +159,7 @@ func (a *applier) commit() error {
 		return a.spoilt
 	}
 	a.stored.Store(a.behind.Applied.Index)
-	a.behind = nil
+	a.behind, a.gathered = nil, gathered{}
 	clear(a.touched)
 	return nil
 }
