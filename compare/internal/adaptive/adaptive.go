@@ -67,6 +67,8 @@ type Config struct {
 	Unit time.Duration
 	// Estimator decides the number of replicas.
 	Estimator Estimator
+	// ProbeAll probes every replica key, as algorithms 7 and 8 are printed.
+	ProbeAll bool
 	// Immutable lets a read stop at the first replica, and refuses to overwrite.
 	Immutable bool
 	// Refresh lets the optimiser trade replicas for refreshment rounds. Its cost

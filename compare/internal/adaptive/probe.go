@@ -9,13 +9,22 @@ import (
 
 // measure estimates the share of replicas that are online (algorithms 7 and 8).
 // It reports false if the peer had nothing to probe.
+//
+// A replica stands for a peer only if its key has one copy, as the thesis
+// assumes. Every holder that raises the number of replicas makes the new ones,
+// and cannot see those of the others that are offline. So only the first keys,
+// which are never dropped and made again, are probed.
 func (p *Peer) measure() (float64, bool) {
+	ordinals := p.plan.replicas
+	if !p.cfg.ProbeAll {
+		ordinals = min(ordinals, minReplicas)
+	}
 	var asked []protocol.Key
 	valid, online := 0, 0
 	for draw := 0; draw < maxProbeDraws && valid < probes && p.Stored() > 0; draw++ {
 		i := p.dht.Rand().IntN(p.Stored())
 		ownKey, own := p.storage.keys[i], p.storage.tuples[i]
-		key := replicaKey(own.Document, 1+p.dht.Rand().IntN(p.plan.replicas))
+		key := replicaKey(own.Document, 1+p.dht.Rand().IntN(ordinals))
 		// The replica in hand is online for certain, and would flatter the estimate.
 		if key == ownKey || slices.Contains(asked, key) {
 			continue

@@ -22,6 +22,7 @@ const (
 	commitTimeout   = time.Second
 	confirmTimeout  = time.Second
 	catchUpWait     = 250 * time.Millisecond
+	watchedFor      = 2 * time.Second
 	checkUpEvery    = 25 * beat
 	stepTimeout     = 5 * time.Second
 	learnerSilence  = 3 * time.Second

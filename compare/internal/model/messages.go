@@ -93,6 +93,8 @@ type (
 	appended struct {
 		term, lastIndex uint64
 		success         bool
+		// watched says that the member has had a reader lately.
+		watched bool
 	}
 	requestVote struct {
 		term        uint64

@@ -34,7 +34,9 @@ type replica struct {
 	// contact is when it last heard from a leader, termSince when it learnt of
 	// its term, and proved when it last began a successful proof of freshness.
 	contact, termSince, proved time.Duration
-	changed                    news
+	// watchedUntil is how long its last reader makes it want commits at once.
+	watchedUntil time.Duration
+	changed      news
 }
 
 func (r *replica) start() {
@@ -74,7 +76,7 @@ func (r *replica) handle(from protocol.Peer, body any) any {
 	case readIndex:
 		if t := r.tenure; t != nil {
 			if index, ok := t.confirm(r.node.Now() + confirmTimeout); ok {
-				t.remind(from, m.applied, index)
+				t.remind(from, m.applied)
 				return confirmed{index}
 			}
 		}
@@ -118,7 +120,7 @@ func (r *replica) onAppend(from protocol.Peer, m appendEntries) appended {
 		}
 		r.commit(min(m.commit, m.last.index))
 	}
-	return appended{term: r.term, lastIndex: r.log.index, success: true}
+	return appended{term: r.term, lastIndex: r.log.index, success: true, watched: r.node.Now() < r.watchedUntil}
 }
 
 func (r *replica) commit(index uint64) {

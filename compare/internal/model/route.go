@@ -89,6 +89,9 @@ func (h *host) forward(t task, target protocol.Peer, deadline time.Duration) ans
 // serve makes one attempt at a task on this peer's replica.
 func (h *host) serve(t task, deadline time.Duration) answer {
 	r := h.replicaOf(t.point)
+	if r != nil && t.command == nil {
+		r.watchedUntil = h.node.Now() + watchedFor
+	}
 	switch {
 	case r == nil || t.command != nil && r.tenure == nil:
 		return answer{}

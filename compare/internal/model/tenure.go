@@ -22,6 +22,8 @@ type tenure struct {
 	wanted uint64
 	// paused holds up updates during a hand-over.
 	paused bool
+	// announcing says that a commit waits for the next beat.
+	announcing bool
 
 	// candidates are the peers nearest the anchor, and met those of them that a
 	// lookup has connected this peer to.
@@ -37,7 +39,10 @@ type follower struct {
 	contact           time.Duration
 	// absent says that it has no replica, and gone that it is no longer sent to.
 	absent, gone bool
-	work         news
+	// watched is from its last reply, and askedUntil a beat after its last read.
+	watched    bool
+	askedUntil time.Duration
+	work       news
 }
 
 func (r *replica) lead() {
@@ -93,7 +98,7 @@ func (t *tenure) append(e *entry) {
 	t.advance()
 }
 
-// advance commits what a majority holds, and tells those that have the whole log.
+// advance commits what a majority holds.
 func (t *tenure) advance() {
 	var held []uint64
 	for _, p := range t.log.voters() {
@@ -107,20 +112,36 @@ func (t *tenure) advance() {
 	if index := held[(len(held)-1)/2]; index >= t.first.index {
 		t.commit(index)
 	}
+	t.announce(false)
+}
+
+// announce tells of a commit those that have the whole log: at once if they have
+// readers, and otherwise at the next beat, unless an append has told them by then.
+func (t *tenure) announce(toAll bool) {
 	for _, f := range t.followers {
-		if f.match == t.log.index && f.told < t.applied.index {
+		switch {
+		case f.match != t.log.index || f.told >= t.applied.index:
+		case toAll || f.watched || t.node.Now() < f.askedUntil:
 			notice := envelope{t.anchor, appendEntries{term: t.term, commit: t.applied.index, prev: t.log, last: t.log}}
 			t.node.GoAs(f.told < t.wanted, func() { t.node.Send(f.peer, notice) })
 			f.told = t.applied.index
+		case !t.announcing:
+			t.announcing = true
+			t.node.Background(func() {
+				t.node.Sleep(t.host.untilBeat())
+				if t.announcing = false; t.current() {
+					t.announce(true)
+				}
+			})
 		}
 	}
 }
 
 // remind repeats the commit index to a member that has not applied it.
-func (t *tenure) remind(p protocol.Peer, applied, index uint64) {
-	if f := t.follower(p); f != nil && applied < index {
-		f.told = min(f.told, applied)
-		t.advance()
+func (t *tenure) remind(p protocol.Peer, applied uint64) {
+	if f := t.follower(p); f != nil {
+		f.told, f.askedUntil = min(f.told, applied), t.node.Now()+beat
+		t.announce(false)
 	}
 }
 
@@ -175,7 +196,7 @@ func (t *tenure) send(f *follower) (answered bool) {
 	}
 	f.contact, f.absent = t.node.Now(), false
 	if reply.success {
-		f.match, f.next, f.told = m.last.index, m.last.index+1, m.commit
+		f.match, f.next, f.told, f.watched = m.last.index, m.last.index+1, m.commit, reply.watched
 		t.advance()
 		t.changed.fire()
 	} else {

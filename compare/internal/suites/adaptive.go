@@ -91,6 +91,7 @@ func thesisExperiments(ctx context.Context, e *Env, base thesisSetup, runs int) 
 		mutable = append(mutable, plan(i+1, adaptive.Config{}))
 	}
 	averaging := plan(5, adaptive.Config{Immutable: true, Estimator: adaptive.Averaging})
+	printed := plan(1, adaptive.Config{Immutable: true, ProbeAll: true})
 	for _, weight := range []float64{0.1, 0.3, 0.5, 0.7, 0.9} {
 		c := plan(4, adaptive.Config{Immutable: true, Refresh: true, MessageWeight: weight})
 		c.documents, c.units = base.documents/6, base.units/2
@@ -110,7 +111,7 @@ func thesisExperiments(ctx context.Context, e *Env, base thesisSetup, runs int) 
 	for i, c := range slices.Concat(immutable, mutable) {
 		experiments = append(experiments, scenarioExperiment(i%len(immutable)+1, c))
 	}
-	return append(experiments, estimatorsExperiment(immutable[4], averaging), refreshmentExperiment(refreshing)), nil
+	return append(experiments, estimatorsExperiment(immutable[4], averaging), probesExperiment(immutable[0], printed), refreshmentExperiment(refreshing)), nil
 }
 
 func settledExperiment(immutable, mutable []*thesisCase) results.Experiment {
@@ -130,7 +131,7 @@ func settledExperiment(immutable, mutable []*thesisCase) results.Experiment {
 			"A read counts as available if it returns the last acknowledged value. "+
 			"Storage is averaged over all peers, online or not.\n\n"+
 			"The thesis expects 21 replicas where 20%% of peers end up online (scenarios 1, 4, 5 and 6) and 7 where 50%% do. "+
-			"Peers aim for fewer when a replica key has copies at several peers, since probes then find it more often.",
+			"Peers store more than they aim for, since several may make the same replica while its holder is offline.",
 			s.peers, s.documents, s.units, s.reads),
 	}
 	for i := range immutable {
@@ -181,6 +182,20 @@ func estimatorsExperiment(regression, averaging *thesisCase) results.Experiment 
 	}
 	regression.addSeries(&x, adaptive.Name)
 	averaging.addSeries(&x, adaptive.Name+"-averaging")
+	return x
+}
+
+func probesExperiment(first, all *thesisCase) results.Experiment {
+	x := results.Experiment{
+		Suite: "adaptive", Name: "probed-keys", XLabel: "Time unit",
+		Title:   "Probing the first two replica keys, or all of them",
+		Metrics: thesisMetrics(0, "estimate", "replicas", "availability", "storage"),
+		Method: "Scenario 1, with no routing and 20% of peers online, on the same sessions twice. " +
+			"The thesis probes any replica key, and takes each to have one copy. Keys that were added later have several, " +
+			"so those probes overestimate the peers. All other experiments probe only the first two keys.",
+	}
+	first.addSeries(&x, adaptive.Name)
+	all.addSeries(&x, adaptive.Name+"-all-keys")
 	return x
 }
 

@@ -76,19 +76,27 @@ func TestAdaptiveRunCountsWhatChancePredictsForFixedReplicas(t *testing.T) {
 	}
 }
 
-func TestAdaptivePeersReachSevenReplicasWhenHalfAreOnline(t *testing.T) {
+func TestAdaptivePeersReachTheReplicasThatTheThesisExpects(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it is a long simulation on one goroutine")
 	}
-	for _, cfg := range []adaptive.Config{{Replicas: 3, Immutable: true}, {Replicas: 11}} {
-		s := thesisSetup{scenario: thesisScenario{from: 0.5, to: 0.5}, protocol: cfg, peers: 200, documents: 1000, reads: 200, units: 60}
+	for _, c := range []struct {
+		cfg                  adaptive.Config
+		online, want, within float64
+	}{
+		{adaptive.Config{Replicas: 3, Immutable: true}, 0.5, 7, 1},
+		{adaptive.Config{Replicas: 11}, 0.5, 7, 1},
+		{adaptive.Config{Replicas: 5, Immutable: true}, 0.2, 21, 2},
+		{adaptive.Config{Replicas: 30}, 0.2, 21, 2.5},
+	} {
+		s := thesisSetup{scenario: thesisScenario{from: c.online, to: c.online}, protocol: c.cfg, peers: 400, documents: 1000, reads: 200, units: 100}
 		trace, err := s.run(t.Context(), 1)
 		if err != nil {
 			t.Fatal(err)
 		}
-		replicas, available := meanOfLast(30, trace["replicas"]), meanOfLast(30, trace["availability"])
-		if math.Abs(replicas-7) > 1 || available < 0.975 {
-			t.Errorf("%+v: %v replicas, availability %v", cfg, replicas, available)
+		replicas, available := meanOfLast(50, trace["replicas"]), meanOfLast(50, trace["availability"])
+		if math.Abs(replicas-c.want) > c.within || available < 0.975 {
+			t.Errorf("%+v: %v replicas, availability %v", c, replicas, available)
 		}
 	}
 }

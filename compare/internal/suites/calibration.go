@@ -38,7 +38,7 @@ func calibrationSuite(ctx context.Context, e *Env) ([]results.Experiment, error)
 		documents: func(name string) int {
 			// CTRM's cost varies most, since a requester that is a holder needs no lookup.
 			if name == ctrm {
-				return sized(e, 80, 24)
+				return sized(e, 160, 32)
 			}
 			return sized(e, 12, 2)
 		},
