@@ -247,14 +247,15 @@ func (c *conn) deliver(f *api.ServerFrame) {
 		c.conclude(op, errFinished)
 		return
 	}
-	if len(res.Patches) > 0 && op.credit <= 0 {
+	cost := res.Cost()
+	if cost > 0 && op.credit <= 0 {
 		c.cancel(op, errOverdrawn)
 		return
 	}
-	op.credit -= api.PageCost(res.Patches)
+	op.credit -= cost
 	// Empty pages cost no credit, so they must not pile up. The page that
 	// follows one says all that it said.
-	if n := len(op.results); n > 0 && len(op.results[n-1].Patches) == 0 {
+	if n := len(op.results); n > 0 && op.results[n-1].Cost() == 0 {
 		op.results = op.results[:n-1]
 	}
 	op.results = append(op.results, res)

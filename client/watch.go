@@ -58,6 +58,8 @@ type watch struct {
 	// what is received, and a leg ends only when it has no page left.
 	req   api.Request
 	yield func(Patch, error) bool
+	// hear takes the signals, if req asks for them.
+	hear func([]byte) bool
 	// established says that some peer has accepted the watch.
 	established bool
 	// since is when the wait for the next page began.
@@ -136,9 +138,14 @@ func (w *watch) leg(ctx context.Context, e *endpoint) error {
 			}
 			w.req.After++
 		}
+		for _, signal := range page.Signals {
+			if w.req.Signals && !w.hear(signal) {
+				return nil
+			}
+		}
 		w.req.Seen = page.Seen
 		w.retrier, w.established, w.since = retrier{client: w.client}, true, time.Now()
-		if consumed += api.PageCost(page.Patches); consumed >= refundAt {
+		if consumed += page.Cost(); consumed >= refundAt {
 			conn.refund(op, consumed)
 			consumed = 0
 		}

@@ -126,6 +126,10 @@ paths:
       summary: Follow a document's patches
       parameters:
         - $ref: "#/components/parameters/after"
+        - name: signals
+          in: query
+          description: Also deliver the signals that are sent while the watch runs.
+          schema: { type: boolean, default: false }
         - $ref: "#/components/parameters/token"
         - name: Last-Event-ID
           in: header
@@ -135,9 +139,27 @@ paths:
         "200":
           description: |
             Server-sent events. Each has the timestamp as its `id` and a StampedPatch as its `data`.
+            An event named `signal` has no `id`, and its `data` is `{"signal":BASE64}`.
             The stream ends with an event named `error`, whose `data` is a Problem.
           content:
             text/event-stream: {}
+        default: { $ref: "#/components/responses/Problem" }
+
+  /v1/docs/{name}/signals:
+    parameters:
+      - $ref: "#/components/parameters/name"
+    post:
+      operationId: signal
+      summary: Send an ephemeral message to a document's watchers
+      requestBody:
+        required: true
+        description: 1 byte to 64 KiB. Content-Type is ignored.
+        content:
+          application/octet-stream:
+            schema: { type: string, format: binary }
+      responses:
+        "204":
+          description: On its way to the watchers that ask for signals, if there are any.
         default: { $ref: "#/components/responses/Problem" }
 
   /v1/docs/{name}/snapshot:

@@ -19,6 +19,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/metrics"
 	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/rpc"
+	"github.com/ctrm-project/ctrm/internal/signals"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 )
@@ -49,6 +50,7 @@ type Host struct {
 	control, bulk *rpc.Lane
 	monitor       monitor
 	watchers      watchers
+	signals       *signals.Hub
 	neighbours    atomic.Pointer[neighbours]
 	freeBytes     atomic.Uint64
 	reclaim       chan keyspace.Hash
@@ -69,6 +71,7 @@ func Open(cfg hosting.Config) (*Host, error) {
 		store: cfg.Store, overlay: cfg.Overlay, directory: cfg.Directory, logger: cfg.Logger, metrics: cfg.Metrics,
 		replaceAfter: cfg.ReplaceAfter, tail: cfg.LogTail, auditEvery: cfg.AuditEvery, onFault: cfg.OnFault, onStep: cfg.OnStep,
 		wake: make(chan struct{}, 1), reclaim: make(chan keyspace.Hash, 4096), reading: make(chan struct{}, maxReading),
+		signals: signals.NewHub(time.Now),
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.monitor = monitor{host: h, detector: failure.New(beat, time.Now), mine: alive{Life: cfg.Life}, watched: map[string]*watch{}}

@@ -15,9 +15,9 @@ import (
 
 var errNotHere = state.NotApplied("the peer holds no replica of the group")
 
-// Serve makes one attempt at a task on this peer's replica. A write needs the
-// responsible peer; any holder serves a read. It fails with an *api.Error that
-// is final, or with a *state.RetryError.
+// Serve makes one attempt at a task on this peer's replica. Writes and signals
+// need the responsible peer; any holder serves a read. It fails with an
+// *api.Error that is final, or with a *state.RetryError.
 func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error) {
 	r, req := h.replicaOf(task.Point), task.Request
 	if r != nil && !req.Op.Writes() {
@@ -35,6 +35,12 @@ func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error)
 		}
 		resp, err := t.write(ctx, req)
 		return state.Answer{Response: resp}, err
+	case req.Op == api.OpSignal, req.Op == api.OpListen:
+		t := r.tenure.Load()
+		if t == nil {
+			return state.Answer{}, errNoResponsible
+		}
+		return t.relay(ctx, task)
 	case task.Poll:
 		return h.screen(r.poll(ctx, task))
 	case !req.Stale:

@@ -49,8 +49,13 @@ const (
 	OpPatches Op = "patches"
 	// OpGetSnapshot: Name, Stale → Timestamp, Data.
 	OpGetSnapshot Op = "get_snapshot"
-	// OpWatch: Name, After, Seen → pages as for OpPatches, with Seen.
+	// OpWatch: Name, After, Seen, Signals → pages as for OpPatches, with Seen,
+	// and pages with Signals in place of patches.
 	OpWatch Op = "watch"
+	// OpSignal: Name, Data → nothing.
+	OpSignal Op = "signal"
+	// OpListen passes only between peers: Name, Cursor → Signals, Cursor.
+	OpListen Op = "listen"
 	// OpList: Prefix, Cursor, Limit, Stale, Deleted → Docs, Cursor.
 	OpList Op = "list"
 	// OpLocate: Name → Group.
@@ -121,6 +126,8 @@ type Request struct {
 	// deletion must end the watch. A resumed watch repeats the last Seen that
 	// it was sent.
 	Seen bool `codec:"seen,omitempty"`
+	// Signals makes a watch deliver the signals that are sent after its first page.
+	Signals bool `codec:"signals,omitempty"`
 
 	Data   []byte `codec:"data,omitempty"`
 	Prefix string `codec:"prefix,omitempty"`
@@ -151,6 +158,7 @@ type Response struct {
 	Trimmed   uint64   `codec:"trimmed,omitempty"`
 	Patches   [][]byte `codec:"patches,omitempty"`
 	Seen      bool     `codec:"seen,omitempty"`
+	Signals   [][]byte `codec:"signals,omitempty"`
 	// Data is a snapshot, or content: UTF-8 for Text, JSON text for JSON,
 	// nothing for Log.
 	Data []byte `codec:"data,omitempty"`

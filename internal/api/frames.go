@@ -8,10 +8,14 @@ const Subprotocol = "ctrm.v1"
 const MaxMessage = MaxContent + 1<<20
 
 // WatchWindow is the credit with which a watch starts. The peer sends a page
-// only while the credit is positive, and each page takes PageCost from it.
+// only while the credit is positive, and each page takes its Cost from it.
 const WatchWindow = 1 << 20
 
-// PageCost returns the credit that a page of a watch takes.
+// Cost returns the credit that a page of a watch takes, which is 0 for a mere
+// sign of life.
+func (r *Response) Cost() int { return PageCost(r.Patches) + PageCost(r.Signals) }
+
+// PageCost returns the part of a page's cost that its patches or its signals make.
 func PageCost(patches [][]byte) int {
 	cost := 0
 	for _, p := range patches {

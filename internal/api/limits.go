@@ -16,6 +16,7 @@ const (
 	MaxBatch   = 10_000
 	MaxContent = 64 << 20
 	MaxDepth   = 200
+	MaxSignal  = 64 << 10
 )
 
 // maxSeed keeps timestamps exact in JSON, and far from overflowing.
@@ -70,7 +71,7 @@ func (r *Request) Check() error {
 		if err := checkText("prefix", r.Prefix, MaxName); err != nil {
 			return err
 		}
-	case OpUpdate, OpResolve, OpPutSnapshot, OpTrim, OpDelete, OpSeed, OpGet, OpPatches, OpGetSnapshot, OpWatch, OpLocate:
+	case OpUpdate, OpResolve, OpPutSnapshot, OpTrim, OpDelete, OpSeed, OpGet, OpPatches, OpGetSnapshot, OpWatch, OpSignal, OpLocate:
 		if err := CheckName(r.Name); err != nil {
 			return err
 		}
@@ -95,6 +96,10 @@ func (r *Request) Check() error {
 		return Errorf(Invalid, "resolve needs the key of the update")
 	case r.Op == OpPutSnapshot && r.At == nil:
 		return Errorf(Invalid, "a snapshot needs \"at\", the timestamp of the last patch that it covers")
+	case r.Op == OpSignal && len(r.Data) == 0:
+		return Errorf(Invalid, "the signal is empty; a signal has at least one byte")
+	case r.Op == OpSignal && len(r.Data) > MaxSignal:
+		return Errorf(TooLarge, "the signal has %d bytes and the limit is %d; send it as a patch", len(r.Data), MaxSignal)
 	case len(r.Data) > MaxContent:
 		return Errorf(TooLarge, "the snapshot or content has %d bytes and the limit is %d; split the document", len(r.Data), MaxContent)
 	default:

@@ -66,7 +66,7 @@ type (
 
 // Pack implements wire.Packer.
 func (c *ClientFrame) Pack(dst []byte) []byte {
-	if c.Op != OpUpdate && c.Op != OpGet || c.Cancel || c.Credit != 0 || c.At != nil || c.Structured || c.Seen || c.Deleted ||
+	if c.Op != OpUpdate && c.Op != OpGet || c.Cancel || c.Credit != 0 || c.At != nil || c.Structured || c.Seen || c.Signals || c.Deleted ||
 		c.After != 0 || c.Through != 0 || c.Limit != 0 || len(c.Data)+len(c.Prefix)+len(c.Cursor)+len(c.Keeper) > 0 {
 		return wire.Append(dst, (*plainClientFrame)(c))
 	}
@@ -131,7 +131,7 @@ func (c *ClientFrame) Unpack(data []byte) (rest []byte, ok bool) {
 func (s *ServerFrame) Pack(dst []byte) []byte {
 	r := s.Result
 	if r == nil || s.Error != nil || r.Committed || r.Group != nil || r.Status != nil || r.Cluster != nil || r.Hint != nil ||
-		len(r.Data)+len(r.Docs)+len(r.Cursor)+len(r.Recoveries) > 0 {
+		len(r.Data)+len(r.Docs)+len(r.Cursor)+len(r.Recoveries)+len(r.Signals) > 0 {
 		return wire.Append(dst, (*plainServerFrame)(s))
 	}
 	outer := startFields(dst)

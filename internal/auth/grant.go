@@ -59,6 +59,7 @@ var rules = map[api.Op]struct {
 	api.OpTrim:        {Write, oneDocument},
 	api.OpDelete:      {Write, oneDocument},
 	api.OpSeed:        {Write, oneDocument},
+	api.OpSignal:      {Write, oneDocument},
 
 	api.OpCluster:    {Admin, noDocument},
 	api.OpLeave:      {Admin, noDocument},

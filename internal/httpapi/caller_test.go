@@ -58,7 +58,7 @@ var leastScope = map[string]auth.Scope{
 
 	"POST /v1/docs/{name}/patches": auth.Write, "POST /v1/docs/{name}/batch": auth.Write,
 	"POST /v1/docs/{name}/updates/{key}/resolve": auth.Write, "PUT /v1/docs/{name}/snapshot": auth.Write,
-	"POST /v1/docs/{name}/trim": auth.Write, "DELETE /v1/docs/{name}": auth.Write, "PUT /v1/docs/{name}/seed": auth.Write,
+	"POST /v1/docs/{name}/signals": auth.Write, "POST /v1/docs/{name}/trim": auth.Write, "DELETE /v1/docs/{name}": auth.Write, "PUT /v1/docs/{name}/seed": auth.Write,
 
 	"GET /v1/cluster": auth.Admin, "POST /v1/leave": auth.Admin, "GET /v1/recover": auth.Admin,
 	"POST /v1/recover": auth.Admin, "GET /metrics": auth.Admin,
@@ -72,7 +72,7 @@ func (rt *route) request() (line, body string) {
 		line += "?" + rt.required + "=1"
 	case rt.op == api.OpList:
 		line += "?prefix=team/d"
-	case rt.op == api.OpUpdate:
+	case rt.op == api.OpUpdate, rt.op == api.OpSignal:
 		body = `{"patches":["YQ=="]}`
 	}
 	return line, body
@@ -128,7 +128,7 @@ func TestEveryRouteAndFrameNeedsItsScopeAndPrefix(t *testing.T) {
 					continue
 				}
 				// Fields that the operation ignores must not buy it anything.
-				frame := fields{"id": 1, "op": rt.op, "name": "team/d", "prefix": prefix, "key": "k", "at": 1, "through": 1, "patches": patches("x")}
+				frame := fields{"id": 1, "op": rt.op, "name": "team/d", "prefix": prefix, "key": "k", "at": 1, "through": 1, "patches": patches("x"), "type": "text", "data": []byte("x")}
 				if rt.op == api.OpList {
 					frame["name"], frame["prefix"] = prefix, "team/d"
 				}

@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"context"
+	"encoding/base64"
 	"net/http"
 	"strconv"
 	"time"
@@ -64,7 +65,7 @@ func watch(x *exchange) error {
 
 func (e *eventStream) deliver(page *api.Response, _ *lease) (err error) {
 	buf := pageBuffer(page)
-	if len(page.Patches) == 0 {
+	if page.Cost() == 0 {
 		buf = append(buf, ": alive\n\n"...)
 	}
 	for i := range page.Patches {
@@ -73,6 +74,10 @@ func (e *eventStream) deliver(page *api.Response, _ *lease) (err error) {
 			return err
 		}
 		buf = append(buf, "\n\n"...)
+	}
+	for _, signal := range page.Signals {
+		buf = base64.StdEncoding.AppendEncode(append(buf, "event: signal\ndata: {\"signal\":\""...), signal)
+		buf = append(buf, "\"}\n\n"...)
 	}
 	return e.send(buf)
 }

@@ -45,6 +45,13 @@ func postBatch(x *exchange) error {
 	return x.call(replyUpdate)
 }
 
+func postSignal(x *exchange) (err error) {
+	if x.req.Data, err = x.readBody(api.MaxSignal, "signal", "send it as a patch"); err != nil {
+		return err
+	}
+	return x.call(replyNothing)
+}
+
 func putSnapshot(x *exchange) (err error) {
 	if x.req.Data, err = x.readBody(api.MaxContent, "snapshot", "split the document"); err != nil {
 		return err

@@ -132,7 +132,7 @@ func (c *socket) follow(op *operation) {
 		if err := c.out.reserve(op.ctx, size); err != nil {
 			return err
 		}
-		op.credit.Add(-int64(api.PageCost(page.Patches)))
+		op.credit.Add(-int64(page.Cost()))
 		c.out.put(&api.ServerFrame{ID: op.ID, Result: page, More: true}, size, held)
 		// Waiting after a page, not before the next, means that a slow watch
 		// has no page read for it that it cannot take.

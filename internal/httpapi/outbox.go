@@ -59,7 +59,7 @@ func newOutbox(maxWaiting int64, results *budget) *outbox {
 // resultSize estimates the size of a frame that carries res, erring upwards for
 // the parts that can be large.
 func resultSize(res *api.Response) int {
-	size := 128 + len(res.Data) + len(res.Cursor)
+	size := 128 + len(res.Data) + len(res.Cursor) + api.PageCost(res.Signals)
 	for _, patch := range res.Patches {
 		size += len(patch) + 5
 	}

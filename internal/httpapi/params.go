@@ -82,6 +82,8 @@ func setParam(req *api.Request, param, value string) (err error) {
 		req.Stale, err = parseBool(param, value)
 	case "deleted":
 		req.Deleted, err = parseBool(param, value)
+	case "signals":
+		req.Signals, err = parseBool(param, value)
 	case "keeper":
 		req.Keeper = value
 	case "limit":

@@ -46,7 +46,8 @@ var routes = []route{
 	{method: "POST", path: "/v1/docs/{name}/updates/{key}/resolve", op: api.OpResolve, serve: answer(replyOutcome)},
 	{method: "GET", path: "/v1/docs/{name}", op: api.OpGet, query: []string{"at", "stale"}, serve: answer(replyDocument)},
 	{method: "GET", path: "/v1/docs/{name}/patches", op: api.OpPatches, query: []string{"after", "limit", "stale"}, serve: answer(replyPage)},
-	{method: "GET", path: "/v1/docs/{name}/watch", op: api.OpWatch, query: []string{"after", tokenParam}, header: resumeHeader, endless: true, serve: watch},
+	{method: "GET", path: "/v1/docs/{name}/watch", op: api.OpWatch, query: []string{"after", "signals", tokenParam}, header: resumeHeader, endless: true, serve: watch},
+	{method: "POST", path: "/v1/docs/{name}/signals", op: api.OpSignal, serve: postSignal},
 	{method: "PUT", path: "/v1/docs/{name}/snapshot", op: api.OpPutSnapshot, query: []string{"at"}, required: "at", header: keyHeader, serve: putSnapshot},
 	{method: "GET", path: "/v1/docs/{name}/snapshot", op: api.OpGetSnapshot, query: []string{"stale"}, serve: answer(replySnapshot)},
 	{method: "POST", path: "/v1/docs/{name}/trim", op: api.OpTrim, query: []string{"through"}, required: "through", header: keyHeader, serve: answer(replyTrimmed)},
@@ -122,6 +123,9 @@ func (x *exchange) serve() error {
 		if name, key, ok := rt.match(path); ok {
 			return x.follow(rt, name, key)
 		}
+	}
+	if a, rest := x.server.adapterFor(path); a != nil {
+		return a.serve(x, rest)
 	}
 	if err := x.authenticate(x.r, false); err != nil {
 		return err

@@ -92,6 +92,9 @@ type Server struct {
 	lines              lines
 	watches            atomic.Int64
 
+	adapters       map[string]adapter
+	adaptersClosed sync.Once
+
 	closing context.Context
 	close   context.CancelFunc
 	mu      sync.Mutex // orders streams.Add before streams.Wait
@@ -118,6 +121,10 @@ func newServer(cfg Config, lim limits) *Server {
 		s.log = zap.NewNop()
 	}
 	s.closing, s.close = context.WithCancel(context.Background())
+	s.adapters = make(map[string]adapter, len(adapters))
+	for prefix, start := range adapters {
+		s.adapters[prefix] = start(s)
+	}
 	return s
 }
 
@@ -129,6 +136,11 @@ func (s *Server) Close() {
 	s.close()
 	s.mu.Unlock()
 	s.streams.Wait()
+	s.adaptersClosed.Do(func() {
+		for _, a := range s.adapters {
+			a.close()
+		}
+	})
 }
 
 var errClosing = api.Errorf(api.Unavailable, "the peer is shutting down; go on through another peer")

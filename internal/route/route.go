@@ -15,6 +15,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/rpc"
+	"github.com/ctrm-project/ctrm/internal/signals"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
@@ -44,6 +45,7 @@ type Router struct {
 	directory *directory.Directory
 	lane      *rpc.Lane
 	polls     polls
+	feeds     *signals.Feeds
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -55,6 +57,7 @@ type Router struct {
 func New(self string, network rpc.Network, holder Holder, dir *directory.Directory) *Router {
 	r := &Router{self: self, holder: holder, directory: dir, polls: polls{at: map[place]*poll{}}}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
+	r.feeds = signals.NewFeeds(r.listen)
 	r.lane = rpc.NewLane(network, "requests", r.serveForwarded)
 	return r
 }
@@ -194,6 +197,8 @@ func giveUp(req *api.Request, inDoubt bool, reason string) error {
 		return err
 	case req.Op.Writes():
 		return api.Errorf(api.Unavailable, "the write was not applied: %s; try again once a majority of the group is up", reason)
+	case req.Op == api.OpSignal:
+		return api.Errorf(api.Unavailable, "the signal may not have gone out: %s; try again once a majority of the group is up", reason)
 	case req.Stale:
 		return api.Errorf(api.Unavailable, "no replica is within reach: %s; try again, or at another peer", reason)
 	default:

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/signals"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
@@ -22,9 +23,17 @@ const signOfLife = 1500 * time.Millisecond
 func (r *Router) Watch(ctx context.Context, req *api.Request, deliver func(*api.Response) error) error {
 	at := place{name: req.Name, after: req.After, seen: req.Seen, limit: req.Limit}
 	first, cancel := context.WithTimeout(ctx, patience(req))
+	defer cancel()
+	var inbox *signals.Inbox
+	var err error
+	if req.Signals {
+		if inbox, err = r.feeds.Open(first, req.Name); err != nil {
+			return cmp.Or(ctx.Err(), err)
+		}
+		defer inbox.Close()
+	}
 	page, err := r.page(first, at, false)
-	cancel()
-	for delivered := (time.Time{}); err == nil; page, err = r.sharedPage(ctx, at) {
+	for delivered := (time.Time{}); err == nil; {
 		at.after, at.seen = at.after+uint64(len(page.Patches)), page.Seen
 		if len(page.Patches) > 0 || time.Since(delivered) >= signOfLife {
 			if err := deliver(page); err != nil {
@@ -32,8 +41,34 @@ func (r *Router) Watch(ctx context.Context, req *api.Request, deliver func(*api.
 			}
 			delivered = time.Now()
 		}
+		p := r.sharedPoll(at)
+		for waiting := true; waiting; {
+			select {
+			case <-p.done:
+				page, err, waiting = p.page, p.err, false
+			case <-ctx.Done():
+				return ctx.Err()
+			case <-inbox.Arrived():
+				heard := &api.Response{Type: page.Type, Timestamp: page.Timestamp, Trimmed: page.Trimmed, Seen: page.Seen, Signals: inbox.Take()}
+				if err := deliver(heard); err != nil {
+					return err
+				}
+			}
+		}
 	}
 	return cmp.Or(ctx.Err(), err)
+}
+
+// listen is the signals.PollFunc.
+func (r *Router) listen(ctx context.Context, name, cursor string) ([][]byte, string, error) {
+	answer, err := r.Send(ctx, state.Task{
+		Point: keyspace.HashOf(name).Point(), Poll: cursor != "",
+		Request: &api.Request{Op: api.OpListen, Name: name, Cursor: cursor},
+	})
+	if err != nil {
+		return nil, "", err
+	}
+	return answer.Response.Signals, answer.Response.Cursor, nil
 }
 
 // place is where a watcher stands.
@@ -78,21 +113,16 @@ type poll struct {
 	err  error
 }
 
-func (r *Router) sharedPage(ctx context.Context, at place) (*api.Response, error) {
+func (r *Router) sharedPoll(at place) *poll {
 	r.polls.mu.Lock()
+	defer r.polls.mu.Unlock()
 	p := r.polls.at[at]
 	if p == nil {
 		p = &poll{done: make(chan struct{})}
 		r.polls.at[at] = p
 		go r.poll(at, p) // Send is what Close waits for
 	}
-	r.polls.mu.Unlock()
-	select {
-	case <-p.done:
-		return p.page, p.err
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
+	return p
 }
 
 func (r *Router) poll(at place, p *poll) {
