@@ -64,6 +64,8 @@ type operation struct {
 	id uint64
 	// wake has room for one signal, which may be stale.
 	wake chan struct{}
+	// tied says that the end of the caller's context signals wake.
+	tied bool
 	// frame is here so that encoding it allocates nothing.
 	frame api.ClientFrame
 
@@ -147,9 +149,13 @@ func (c *conn) next(ctx context.Context, op *operation, patience time.Duration) 
 	op.waiting, op.patience = true, patience
 	for len(op.results) == 0 && op.err == nil && ctx.Err() == nil {
 		c.mu.Unlock()
-		select {
-		case <-op.wake:
-		case <-ctx.Done():
+		if op.tied {
+			<-op.wake
+		} else {
+			select {
+			case <-op.wake:
+			case <-ctx.Done():
+			}
 		}
 		c.mu.Lock()
 	}
@@ -169,6 +175,14 @@ func (c *conn) next(ctx context.Context, op *operation, patience time.Duration) 
 	default:
 		return nil, ctx.Err()
 	}
+}
+
+// tie makes many calls of next with ctx cheaper, above all if other goroutines
+// wait on ctx too. Call untie before finish.
+func (op *operation) tie(ctx context.Context) (untie func() bool) {
+	wake := op.wake
+	op.tied = true
+	return context.AfterFunc(ctx, func() { signal(wake) })
 }
 
 // refund lets the peer send cost more of the watch op.

@@ -49,7 +49,8 @@ func (s script) Do(ctx context.Context, req *api.Request) (*api.Response, error)
 	return s.do(ctx, req)
 }
 
-func (s script) Watch(ctx context.Context, req *api.Request, deliver func(*api.Response) error) error {
+func (s script) Watch(ctx context.Context, req *api.Request, to api.Watcher) error {
+	deliver := to.Deliver
 	return s.watch(ctx, req, deliver)
 }
 

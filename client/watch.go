@@ -120,6 +120,7 @@ func (w *watch) leg(ctx context.Context, e *endpoint) error {
 	w.req.WaitMillis = w.client.waitMillis(w.left())
 	op := conn.start(&w.req)
 	defer conn.finish(op)
+	defer op.tie(ctx)()
 	for consumed := 0; ; {
 		page, err := conn.next(ctx, op, min(w.left(), legPatience))
 		if err != nil {

@@ -12,16 +12,25 @@ type Service interface {
 	// request's Key, Call and Attempt, and may keep its byte slices.
 	Do(ctx context.Context, req *Request) (*Response, error)
 
-	// Watch calls deliver with consecutive pages of the patches after
-	// req.After, until ctx ends, deliver fails (both errors are returned as
-	// they are) or the watch cannot go on (*Error). The first call comes as
-	// soon as the watch is established and may hold no patch; so may later
-	// ones, which come every few seconds as a sign of life. Watch reads no
-	// further while deliver blocks.
-	Watch(ctx context.Context, req *Request, deliver func(*Response) error) error
+	// Watch gives the watcher consecutive pages of the patches after req.After,
+	// until ctx ends, Deliver fails (both errors are returned as they are) or
+	// the watch cannot go on (*Error). The first page is delivered as soon as
+	// the watch is established and may hold no patch; so may later ones, which
+	// come every few seconds as a sign of life.
+	Watch(ctx context.Context, req *Request, to Watcher) error
 
 	// Ready returns nil if the peer has joined and can serve, else the reason.
 	Ready(ctx context.Context) error
+}
+
+// Watcher takes the pages of a watch, one at a time, and must not change them.
+type Watcher struct {
+	// Deliver runs on the caller's goroutine. The watch reads no further while
+	// it blocks.
+	Deliver func(*Response) error
+	// Offer, if set, may be tried first for a later page, on a goroutine that
+	// serves many watchers. It must not block, and reports whether it took the page.
+	Offer func(*Response) bool
 }
 
 // Op names an operation.

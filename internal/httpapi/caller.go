@@ -95,8 +95,9 @@ func (c *caller) do(ctx context.Context, req *api.Request, held *lease) (*api.Re
 var errTooManyWatches = api.Errorf(api.Overloaded, "the peer has as many watches as it may; use another peer, or retry in a moment")
 
 // watch serves a watch. Each page is charged to a lease that ends when deliver
-// returns, unless deliver takes it over.
-func (c *caller) watch(ctx context.Context, req *api.Request, deliver func(*api.Response, *lease) error) error {
+// returns, unless deliver takes it over. offer, which may be nil, is as in
+// api.Watcher, and must take no page that is large enough to need a lease.
+func (c *caller) watch(ctx context.Context, req *api.Request, deliver func(*api.Response, *lease) error, offer func(*api.Response) bool) error {
 	if err := c.admit(req); err != nil {
 		return err
 	}
@@ -111,12 +112,12 @@ func (c *caller) watch(ctx context.Context, req *api.Request, deliver func(*api.
 	if err != nil {
 		return err
 	}
-	err = s.service.Watch(ctx, req, func(page *api.Response) error {
+	err = s.service.Watch(ctx, req, api.Watcher{Offer: offer, Deliver: func(page *api.Response) error {
 		defer held.release()
 		if err := turn.end(page, nil, held); err != nil {
 			return err
 		}
 		return deliver(page, held)
-	})
+	}})
 	return turn.end(nil, err, held)
 }

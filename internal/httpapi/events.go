@@ -44,7 +44,7 @@ func watch(x *exchange) error {
 	}()
 
 	stream := eventStream{x: x}
-	err := x.watch(ctx, &x.req, stream.deliver)
+	err := x.watch(ctx, &x.req, stream.deliver, nil)
 	if stream.broken {
 		s.log.Debug("dropped a watcher", zap.String("client", x.r.RemoteAddr), zap.Error(err))
 		return nil

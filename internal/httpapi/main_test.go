@@ -41,7 +41,16 @@ func (s *script) Do(ctx context.Context, req *api.Request) (*api.Response, error
 	return s.do(ctx, req)
 }
 
-func (s *script) Watch(ctx context.Context, req *api.Request, deliver func(*api.Response) error) error {
+func (s *script) Watch(ctx context.Context, req *api.Request, to api.Watcher) error {
+	// As a peer does, offer later patches before delivering them.
+	established := false
+	deliver := func(page *api.Response) error {
+		if established && len(page.Patches) > 0 && to.Offer != nil && to.Offer(page) {
+			return ctx.Err()
+		}
+		established = true
+		return to.Deliver(page)
+	}
 	if err := req.Check(); err != nil {
 		return err
 	}

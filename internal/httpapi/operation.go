@@ -144,6 +144,16 @@ func (c *socket) follow(op *operation) {
 			}
 		}
 		return op.ctx.Err()
+	}, func(page *api.Response) bool {
+		size, cost := resultSize(page), int64(page.Cost())
+		if size > smallFrame || op.credit.Load() <= cost || !c.out.room.TryAcquire(int64(size)) {
+			return false
+		}
+		op.credit.Add(-cost)
+		op.reply = api.ServerFrame{ID: op.ID, Result: page, More: true}
+		c.out.put(&op.reply, size, nil)
+		op.reply = api.ServerFrame{}
+		return true
 	})
 	c.finish(op, nil, err)
 }

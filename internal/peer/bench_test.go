@@ -47,8 +47,8 @@ func inParallel(b *testing.B, callers int, call func(n int, patch []byte) error)
 }
 
 func BenchmarkUpdate(b *testing.B) {
-	for _, load := range []struct{ writers, documents int }{{256, 1000}, {64, 1}, {1, 1}} {
-		b.Run(fmt.Sprintf("writers=%d", load.writers), func(b *testing.B) {
+	for _, load := range []struct{ writers, documents int }{{256, 1000}, {256, 100_000}, {64, 1}, {1, 1}} {
+		b.Run(fmt.Sprintf("writers=%d/documents=%d", load.writers, load.documents), func(b *testing.B) {
 			_, cl := benchClient(b)
 			inParallel(b, load.writers, func(n int, patch []byte) error {
 				_, err := cl.Append(b.Context(), fmt.Sprint("doc-", n%load.documents), patch)

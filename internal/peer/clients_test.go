@@ -2,6 +2,7 @@ package peer_test
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -193,4 +194,48 @@ func TestBodiesThatStallAreBoundedAndOverloaded(t *testing.T) {
 		}
 	}
 	t.Error("no body was refused as overloaded")
+}
+
+func TestAWatcherThatTakesSomeOffersGetsEveryPatchOnceInOrder(t *testing.T) {
+	t.Parallel()
+	const patches = 60
+	c := newCluster(t, 1, state.Settings{}, nil)
+	ctx, cancel := context.WithCancel(c.ctx)
+	defer cancel()
+	next, offers, taken := uint64(1), 0, 0
+	received := make(chan struct{}, patches)
+	receive := func(page *api.Response) {
+		for i := range page.Patches {
+			if got := page.First + uint64(i); got != next {
+				t.Errorf("got timestamp %d, want %d", got, next)
+			}
+			next++
+			received <- struct{}{}
+		}
+	}
+	ended := make(chan error)
+	go func() {
+		ended <- c.nodes[0].Watch(ctx, &api.Request{Op: api.OpWatch, Name: "doc"}, api.Watcher{
+			Deliver: func(page *api.Response) error {
+				receive(page)
+				return nil
+			},
+			Offer: func(page *api.Response) bool {
+				if offers++; offers%3 == 0 {
+					return false
+				}
+				taken++
+				receive(page)
+				return true
+			},
+		})
+	}()
+	for range patches {
+		c.put(c.nodes[0], "x")
+		<-received
+	}
+	cancel()
+	if err := <-ended; !errors.Is(err, context.Canceled) || next != patches+1 || taken == 0 {
+		t.Errorf("the watch ended with %v before timestamp %d, having taken %d offers", err, next, taken)
+	}
 }

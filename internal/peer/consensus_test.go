@@ -49,7 +49,7 @@ func TestOneMembersSuspicionUnseatsNobody(t *testing.T) {
 	separate([]*node{leader}, others[:1])
 	// A watch that ends has gone through ten seconds without the responsible
 	// peer, which is past every timer of an election.
-	err := others[0].Watch(c.ctx, &api.Request{Op: api.OpWatch, Name: "doc"}, func(*api.Response) error { return nil })
+	err := others[0].Watch(c.ctx, &api.Request{Op: api.OpWatch, Name: "doc"}, api.Watcher{Deliver: func(*api.Response) error { return nil }})
 	if api.CodeOf(err) != api.Unavailable || others[0].logged("a peer is not answering") == 0 {
 		t.Fatalf("the member that is cut off got %v", err)
 	}
@@ -66,11 +66,11 @@ func TestAWatchAtAHolderThatIsCutOffEndsWithTheReason(t *testing.T) {
 	leader, others := c.roles(c.nodes[0])
 	c.put(leader, "x")
 	delivered := 0
-	err := others[0].Watch(c.ctx, &api.Request{Op: api.OpWatch, Name: "doc"}, func(page *api.Response) error {
+	err := others[0].Watch(c.ctx, &api.Request{Op: api.OpWatch, Name: "doc"}, api.Watcher{Deliver: func(page *api.Response) error {
 		delivered += len(page.Patches)
 		separate(others[:1], []*node{leader, others[1]})
 		return nil
-	})
+	}})
 	if api.CodeOf(err) != api.Unavailable || delivered != 1 {
 		t.Fatalf("it ended with %v after %d patches", err, delivered)
 	}

@@ -50,13 +50,13 @@ func (p *Peer) Do(ctx context.Context, req *api.Request) (resp *api.Response, er
 }
 
 // Watch implements api.Service.
-func (p *Peer) Watch(ctx context.Context, req *api.Request, deliver func(*api.Response) error) error {
+func (p *Peer) Watch(ctx context.Context, req *api.Request, to api.Watcher) error {
 	if err := req.Check(); err != nil {
 		return err
 	}
 	p.metrics.Watches.Inc()
 	defer p.metrics.Watches.Dec()
-	return p.router.Watch(ctx, req, deliver)
+	return p.router.Watch(ctx, req, to)
 }
 
 func (p *Peer) status() *api.Status {

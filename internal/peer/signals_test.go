@@ -21,7 +21,7 @@ func (c *cluster) listen(n *node, signals bool) <-chan string {
 	go func() {
 		defer close(ended)
 		first := true
-		err := n.Watch(ctx, &api.Request{Op: api.OpWatch, Name: "doc", Signals: signals}, func(page *api.Response) error {
+		err := n.Watch(ctx, &api.Request{Op: api.OpWatch, Name: "doc", Signals: signals}, api.Watcher{Deliver: func(page *api.Response) error {
 			if first {
 				first = false
 				close(established)
@@ -30,7 +30,7 @@ func (c *cluster) listen(n *node, signals bool) <-chan string {
 				heard <- string(data)
 			}
 			return nil
-		})
+		}})
 		heard <- err.Error()
 	}()
 	c.t.Cleanup(func() {

@@ -3,7 +3,6 @@ package route
 import (
 	"cmp"
 	"context"
-	"sync"
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
@@ -20,7 +19,7 @@ const signOfLife = 1500 * time.Millisecond
 // A watch is a series of polls, each routed by itself and each asking for what
 // follows the last patch delivered. So it needs no state at a holder, and
 // neither a failover nor a split can put a gap in it.
-func (r *Router) Watch(ctx context.Context, req *api.Request, deliver func(*api.Response) error) error {
+func (r *Router) Watch(ctx context.Context, req *api.Request, to api.Watcher) error {
 	at := place{name: req.Name, after: req.After, seen: req.Seen, limit: req.Limit}
 	first, cancel := context.WithTimeout(ctx, patience(req))
 	defer cancel()
@@ -32,31 +31,48 @@ func (r *Router) Watch(ctx context.Context, req *api.Request, deliver func(*api.
 		}
 		defer inbox.Close()
 	}
+	me := &rider{alight: make(chan *poll, 1)}
+	defer me.quit()
+	if inbox == nil { // or two goroutines would be delivering
+		me.offer = to.Offer
+	}
 	page, err := r.page(first, at, false)
 	for delivered := (time.Time{}); err == nil; {
-		at.after, at.seen = at.after+uint64(len(page.Patches)), page.Seen
-		if len(page.Patches) > 0 || time.Since(delivered) >= signOfLife {
-			if err := deliver(page); err != nil {
+		// No use of page may follow Deliver, or a blocked watcher would hold it.
+		heading := api.Response{Type: page.Type, Timestamp: page.Timestamp, Trimmed: page.Trimmed, Seen: page.Seen}
+		if at = at.past(page); len(page.Patches) > 0 || time.Since(delivered) >= signOfLife {
+			if err := to.Deliver(page); err != nil {
 				return err
 			}
 			delivered = time.Now()
 		}
-		p := r.sharedPoll(at)
-		for waiting := true; waiting; {
-			select {
-			case <-p.done:
-				page, err, waiting = p.page, p.err, false
-			case <-ctx.Done():
-				return ctx.Err()
-			case <-inbox.Arrived():
-				heard := &api.Response{Type: page.Type, Timestamp: page.Timestamp, Trimmed: page.Trimmed, Seen: page.Seen, Signals: inbox.Take()}
-				if err := deliver(heard); err != nil {
-					return err
-				}
+		r.board(at, me)
+		p, ended := me.await(ctx, inbox, heading, to.Deliver)
+		if ended != nil {
+			return ended
+		}
+		at, page, err = p.at, p.page, p.err
+	}
+	return cmp.Or(ctx.Err(), err)
+}
+
+// await returns the poll at which the rider alights. Until then it delivers
+// signals, in copies of heading.
+func (w *rider) await(ctx context.Context, inbox *signals.Inbox, heading api.Response, deliver func(*api.Response) error) (*poll, error) {
+	for {
+		select {
+		case p := <-w.alight:
+			return p, nil
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-inbox.Arrived():
+			heard := heading
+			heard.Signals = inbox.Take()
+			if err := deliver(&heard); err != nil {
+				return nil, err
 			}
 		}
 	}
-	return cmp.Or(ctx.Err(), err)
 }
 
 // listen is the signals.PollFunc.
@@ -79,6 +95,12 @@ type place struct {
 	limit int
 }
 
+// past returns where a watcher stands once it has the page.
+func (at place) past(page *api.Response) place {
+	at.after, at.seen = at.after+uint64(len(page.Patches)), page.Seen
+	return at
+}
+
 func (r *Router) page(ctx context.Context, at place, poll bool) (*api.Response, error) {
 	answer, err := r.Send(ctx, state.Task{
 		Point: keyspace.HashOf(at.name).Point(), Poll: poll,
@@ -92,52 +114,4 @@ func (r *Router) page(ctx context.Context, at place, poll bool) (*api.Response, 
 	page := answer.Response
 	page.Seen = at.seen || len(page.Patches) > 0 || !poll && page.Seen
 	return page, nil
-}
-
-// A small page is kept for lingerTime, for watchers that are a step behind.
-const (
-	lingerTime  = 50 * time.Millisecond
-	lingerBytes = 16 << 10
-)
-
-// polls lets the watchers that stand at one place share a poll and its page,
-// which none may change. A thousand of them then cost the holder one read.
-type polls struct {
-	mu sync.Mutex
-	at map[place]*poll
-}
-
-type poll struct {
-	done chan struct{}
-	page *api.Response
-	err  error
-}
-
-func (r *Router) sharedPoll(at place) *poll {
-	r.polls.mu.Lock()
-	defer r.polls.mu.Unlock()
-	p := r.polls.at[at]
-	if p == nil {
-		p = &poll{done: make(chan struct{})}
-		r.polls.at[at] = p
-		go r.poll(at, p) // Send is what Close waits for
-	}
-	return p
-}
-
-func (r *Router) poll(at place, p *poll) {
-	ctx, cancel := context.WithTimeout(r.ctx, api.WatchPatience)
-	defer cancel()
-	defer close(p.done)
-	p.page, p.err = r.page(ctx, at, true)
-	forget := func() {
-		r.polls.mu.Lock()
-		defer r.polls.mu.Unlock()
-		delete(r.polls.at, at)
-	}
-	if p.err == nil && len(p.page.Patches) > 0 && api.PageCost(p.page.Patches) <= lingerBytes {
-		time.AfterFunc(lingerTime, forget)
-	} else {
-		forget()
-	}
 }
