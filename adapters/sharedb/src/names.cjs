@@ -1,5 +1,5 @@
-// Maps ShareDB's collections, ids and channels to document names. This is part
-// of the stored format: a change here would hide existing documents.
+// Maps ShareDB's collections, ids and channels to document names. A change here
+// would hide existing documents, or part the servers of different releases.
 "use strict";
 const { createHash } = require("node:crypto");
 const { CtrmError } = require("./errors.cjs");
@@ -29,15 +29,17 @@ function splitChannel(channel) {
 }
 
 /**
- * Returns the name under which a channel's signals travel. For a document's
- * channel it is the document's own, so that one watch brings ops and signals.
+ * Returns the name under which a channel's signals travel. Each name that has a
+ * listener keeps a poll open between peers, so thousands of channels must share.
+ * Those that begin alike do, which keeps busy presence apart from quiet documents.
  * @param {string} prefix
  * @param {string} channel
  */
-function channelName(prefix, channel) {
+function signalName(prefix, channel) {
   mustBeString("channel", channel);
-  const parts = splitChannel(channel);
-  return parts ? documentName(prefix, ...parts) : prefix + segment("channel", channel, MAX_COLLECTION);
+  const [head, rest] = splitChannel(channel) ?? [channel];
+  const name = prefix + segment("channel", head, MAX_COLLECTION);
+  return rest === undefined ? name : `${name}.${createHash("sha256").update(rest).digest()[0]}`;
 }
 
 /**
@@ -66,6 +68,6 @@ function mustBeString(what, value) {
 }
 
 exports.MAX_PREFIX = MAX_PREFIX;
-exports.channelName = channelName;
+exports.signalName = signalName;
 exports.documentName = documentName;
 exports.splitChannel = splitChannel;

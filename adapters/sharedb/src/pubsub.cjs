@@ -4,17 +4,17 @@
 // get every op, in order, even if the server that committed it died before it
 // could publish. All other messages, such as presence, travel as signals.
 "use strict";
-const { CtrmError, closedError, messageOf } = require("./errors.cjs");
+const { closedError, messageOf } = require("./errors.cjs");
 const { decodeOp } = require("./format.cjs");
-const { channelName, documentName, splitChannel } = require("./names.cjs");
-const { Inbox, Outbox } = require("./parcels.cjs");
+const { documentName, splitChannel } = require("./names.cjs");
 const { ShareDB, callBack, warn } = require("./sharedb.cjs");
+const { Signals } = require("./signals.cjs");
 const { Watch } = require("./watch.cjs");
 
 /** @import { Callback, Op } from "./sharedb.cjs" */
 
 /**
- * @typedef {object} Feed a watch on behalf of a channel
+ * @typedef {object} Feed the watch of a document on behalf of its channel
  * @property {Watch} watch
  * @property {Map<number, string>} projections by version, those through which this server committed an op
  */
@@ -27,7 +27,7 @@ class CtrmPubSub extends ShareDB.PubSub {
   #client;
   #prefix;
   #link;
-  #outbox;
+  #signals;
   /** @type {Map<string, Map<string, Feed>>} by channel and document name */
   #channels = new Map();
   #closed = false;
@@ -43,8 +43,12 @@ class CtrmPubSub extends ShareDB.PubSub {
     this.#client = client;
     this.#prefix = prefix;
     this.#link = link;
-    this.#outbox = new Outbox((name, data) => client.call({ op: "signal", name, data }));
-    link.beforeRead = (collection, id) => this.#followDotted(collection, id);
+    this.#signals = new Signals(client, prefix, {
+      message: (channel, data) => this.#deliver(channel, this.#channels.get(channel), data),
+      resumed: (channel) => this.#requestPresence(channel),
+      troubled: (reason) => this.#troubled(reason),
+    });
+    link.beforeRead = (collection, id) => this.#beforeRead(collection, id);
     // ShareDB publishes ops without a callback, and an "error" event that nobody hears would end the process.
     /** @type {Callback} */
     this._defaultCallback = (error) => {
@@ -92,15 +96,13 @@ class CtrmPubSub extends ShareDB.PubSub {
   /** @param {string} channel */
   async #subscribe(channel) {
     if (this.#closed) throw closedError();
-    const name = channelName(this.#prefix, channel);
-    const inbox = new Inbox();
-    this.#channels.set(channel, new Map());
-    const feed = this.#follow(channel, name, splitChannel(channel), {
-      signal: (signal, emit) => inbox.receive(signal).forEach(emit),
-      resumed: () => this.#requestPresence(channel),
-    });
+    const listening = this.#signals.listen(channel);
+    /** @type {Map<string, Feed>} */
+    const feeds = new Map();
+    this.#channels.set(channel, feeds);
+    const document = channel.startsWith(PRESENCE) ? undefined : splitChannel(channel);
     try {
-      await feed.watch.established;
+      await Promise.all([listening, document && this.#follow(feeds, ...document)]);
     } catch (error) {
       this.#drop(channel);
       throw error;
@@ -108,70 +110,71 @@ class CtrmPubSub extends ShareDB.PubSub {
   }
 
   /**
-   * The channel "a.b.c" does not say whether its collection is "a" or "a.b".
-   * Subscribing assumes the first. But ShareDB reads a document right after it
-   * subscribes, and that tells which other one to follow, before the read is made.
+   * The channel "a.b.c" does not say whether its collection is "a" or "a.b", and
+   * subscribing assumes the first. But ShareDB reads a document right after it
+   * subscribes. That tells which one is meant, in time to miss none of its ops.
    * @param {string} collection
    * @param {string} id
    */
-  async #followDotted(collection, id) {
+  async #beforeRead(collection, id) {
     const channel = `${collection}.${id}`;
     const feeds = this.#channels.get(channel);
-    if (!feeds || !collection.includes(".")) return;
-    const name = documentName(this.#prefix, collection, id);
-    const feed = feeds.get(name) ?? this.#follow(channel, name, [collection, id]);
+    if (!feeds || (!collection.includes(".") && !channel.startsWith(PRESENCE))) return;
     try {
-      await feed.watch.established;
+      await this.#follow(feeds, collection, id);
     } catch (error) {
-      if (feeds.get(name) === feed) feeds.delete(name);
       if (this.#channels.get(channel) === feeds) throw error;
     }
   }
 
   /**
-   * @param {string} channel
-   * @param {string} name
-   * @param {[collection: string, id: string] | undefined} document
-   * @param {{signal: (signal: Uint8Array, emit: (data: unknown) => void) => void, resumed: () => void}} [signals]
-   * @returns {Feed}
+   * Adds a document to the feeds of its channel, and waits until it is followed.
+   * @param {Map<string, Feed>} feeds
+   * @param {string} c the collection
+   * @param {string} d the id
    */
-  #follow(channel, name, document, signals) {
-    const feeds = this.#channels.get(channel);
+  #follow(feeds, c, d) {
+    const name = documentName(this.#prefix, c, d);
+    const known = feeds.get(name);
+    if (known) return known.watch.established();
     /** @type {Feed["projections"]} */
     const projections = new Map();
-    // On a tick of its own, what a subscriber throws cannot end the watch.
-    /** @param {unknown} data */
-    const emit = (data) => process.nextTick(() => this.#channels.get(channel) === feeds && this._emit(channel, data));
     const watch = new Watch(this.#client, name, {
       patch: async (timestamp, patch) => {
-        if (!document) return;
         // ShareDB knows a client's own op by its projection, which it names only
         // when it publishes. A patch can get here before its commit has returned.
         await this.#link.settled(name, timestamp);
         try {
-          const op = decodeOp(name, timestamp, patch);
+          const op = { ...decodeOp(name, timestamp, patch), c, d };
           delete op.m;
-          [op.c, op.d] = document;
           if (projections.has(op.v)) op.i = projections.get(op.v);
-          emit(op);
+          this.#deliver(`${c}.${d}`, feeds, op);
         } catch (error) {
           this.#warn(messageOf(error));
         }
         for (const version of projections.keys()) if (version < timestamp) projections.delete(version);
       },
-      signal: signals && ((signal) => signals.signal(signal, emit)),
-      resumed: signals?.resumed,
-      troubled: (reason) => this.#warn(`subscriptions are interrupted, and will catch up: ${reason}`),
+      troubled: (reason) => this.#troubled(reason),
     });
-    const feed = { watch, projections };
-    feeds?.set(name, feed);
-    return feed;
+    feeds.set(name, { watch, projections });
+    return watch.established();
+  }
+
+  /**
+   * Emits on a tick of its own, so that what a subscriber throws cannot end a watch.
+   * @param {string} channel
+   * @param {Map<string, Feed> | undefined} feeds tells the subscription from a later one
+   * @param {unknown} data
+   */
+  #deliver(channel, feeds, data) {
+    process.nextTick(() => this.#channels.get(channel) === feeds && this._emit(channel, data));
   }
 
   /** @param {string} channel */
   #drop(channel) {
     for (const feed of this.#channels.get(channel)?.values() ?? []) feed.watch.stop();
     this.#channels.delete(channel);
+    this.#signals.leave(channel);
   }
 
   /**
@@ -185,11 +188,7 @@ class CtrmPubSub extends ShareDB.PubSub {
       if (i !== undefined) this.#channels.get(own)?.get(documentName(this.#prefix, c, d))?.projections.set(v, i);
       channels = channels.filter((channel) => channel !== own);
     }
-    const json = JSON.stringify(data);
-    // A stream takes null for its end.
-    if (json === undefined || json === "null") throw new CtrmError("invalid", `a message cannot be ${json}`);
-    const names = channels.map((channel) => channelName(this.#prefix, channel));
-    await Promise.all(names.map((name) => this.#outbox.send(name, json)));
+    await Promise.all(channels.map((channel) => this.#signals.send(channel, data)));
   }
 
   /**
@@ -199,6 +198,11 @@ class CtrmPubSub extends ShareDB.PubSub {
   #requestPresence(channel) {
     if (!channel.startsWith(PRESENCE)) return;
     this._publish([channel], { ch: channel.slice(PRESENCE.length), r: true }, this._defaultCallback);
+  }
+
+  /** @param {string} reason */
+  #troubled(reason) {
+    this.#warn(`subscriptions are interrupted, and will resume: ${reason}`);
   }
 
   /** @param {string} message */

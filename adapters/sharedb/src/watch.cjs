@@ -1,13 +1,13 @@
 // Follows a document from now on, through any number of failures, until stopped.
 "use strict";
-const { CtrmError, closedError, messageOf } = require("./errors.cjs");
+const { CtrmError, closedError, isKind, messageOf } = require("./errors.cjs");
 
 /** After this many failures in a row, a watch is more than just moving to another peer. */
 const TROUBLE = 12;
 
 /**
  * @typedef {object} Watcher
- * @property {(timestamp: number, patch: Uint8Array) => Promise<void>} patch
+ * @property {(timestamp: number, patch: Uint8Array) => Promise<void>} [patch]
  *   gets each patch once and in order, but for trimmed ones, and must not reject
  * @property {(signal: Uint8Array) => void} [signal] if given, gets the signals
  * @property {() => void} [resumed] says that signals may have been missed
@@ -19,10 +19,16 @@ class Watch {
   #name;
   #watcher;
   #stop = new AbortController();
-  /** The timestamp of the last patch that has arrived. */
-  #after = 0;
+  /** @type {number | undefined} The timestamp of the last patch that has arrived. */
+  #after;
   /** Settles once all that have arrived are consumed. */
   #consumed = Promise.resolve();
+  #live = false;
+  #wasLive = false;
+  #failures = 0;
+  #lastFailure = "no peer has answered";
+  /** @type {Set<(error?: unknown) => void>} */
+  #waiting = new Set();
 
   /**
    * @param {import("./client.cjs").Client} client
@@ -33,69 +39,88 @@ class Watch {
     this.#client = client;
     this.#name = name;
     this.#watcher = watcher;
-    /** @type {Promise<void>} Once it is fulfilled, the watcher gets whatever is committed or sent. */
-    this.established = new Promise((resolve, reject) => this.#run(resolve).catch(reject));
+    this.#run();
+  }
+
+  /**
+   * Waits until the watcher gets whatever is committed or sent. If that fails,
+   * the watch still goes on trying.
+   * @returns {Promise<void>}
+   */
+  established() {
+    return new Promise((resolve, reject) => {
+      if (this.#stop.signal.aborted) throw closedError();
+      if (this.#live) return resolve();
+      const { timeout } = this.#client;
+      const timer = setTimeout(() => {
+        end(new CtrmError("unavailable", `could not watch "${this.#name}" within ${timeout} ms: ${this.#lastFailure}`));
+      }, timeout);
+      /** @param {unknown} [error] */
+      const end = (error) => {
+        clearTimeout(timer);
+        this.#waiting.delete(end);
+        if (error) reject(error);
+        else resolve();
+      };
+      this.#waiting.add(end);
+    });
   }
 
   stop() {
     this.#stop.abort();
+    for (const end of this.#waiting) end(closedError());
   }
 
-  /** @param {() => void} establish */
-  async #run(establish) {
+  async #run() {
     const { signal } = this.#stop;
-    const deadline = performance.now() + this.#client.timeout;
-    let established = false;
-    this.#after = await this.#client.timestamp(this.#name);
-    for (let failures = 0; !signal.aborted; failures++) {
+    while (!signal.aborted) {
       try {
-        await this.#attempt(() => {
-          if (established) this.#watcher.resumed?.();
-          established = true;
-          failures = 0;
-          establish();
-        });
+        await this.#attempt();
       } catch (error) {
-        if (signal.aborted) break;
-        if (!(error instanceof CtrmError)) throw error;
-        if (error.kind === "trimmed") {
-          this.#after = error.trimmed;
-        } else if (!established && !error.transient) {
-          throw error;
-        } else if (!established && performance.now() > deadline) {
-          throw new CtrmError("unavailable", `could not watch "${this.#name}": ${error.message}`, { cause: error });
-        }
-        if (established && failures === TROUBLE) this.#watcher.troubled(messageOf(error));
+        if (!signal.aborted) this.#failed(error);
       }
+      this.#live = false;
       await this.#consumed;
-      await this.#client.pause(failures, signal);
+      await this.#client.pause(this.#failures++, signal);
     }
-    throw closedError();
   }
 
-  /** @param {() => void} onFirstPage */
-  #attempt(onFirstPage) {
-    const request = { op: "watch", name: this.#name, after: this.#after, signals: Boolean(this.#watcher.signal) };
-    let first = true;
-    return this.#client.attempt(request, this.#stop.signal, (page, release) => {
-      const { timestamp = 0, patches = [], signals = [] } = page;
+  /** @param {unknown} error */
+  #failed(error) {
+    this.#lastFailure = messageOf(error);
+    if (this.#wasLive && this.#failures === TROUBLE) this.#watcher.troubled(this.#lastFailure);
+    if (error instanceof CtrmError && error.kind === "trimmed") this.#after = error.trimmed;
+    // Without a timestamp, this comes from a call that has already done its retrying.
+    if (this.#after === undefined || isKind(error, "forbidden")) for (const end of this.#waiting) end(error);
+  }
+
+  async #attempt() {
+    let after = (this.#after ??= await this.#client.timestamp(this.#name));
+    const request = { op: "watch", name: this.#name, after, signals: Boolean(this.#watcher.signal) };
+    await this.#client.attempt(request, this.#stop.signal, ({ timestamp = 0, patches = [], signals = [] }, release) => {
       // Only the first page is linearizable. If that is behind, the cluster was
       // restored or recovered, and will issue those timestamps again.
-      if (first && timestamp < this.#after) {
+      if (!this.#live && timestamp < after) {
         this.#after = timestamp;
         throw new CtrmError("conflict", `"${this.#name}" has gone back to timestamp ${timestamp}`);
       }
-      if (first) onFirstPage();
-      first = false;
+      if (!this.#live) this.#comeAlive();
       if (patches.length + signals.length === 0) return;
-      const start = this.#after + 1;
-      this.#after += patches.length;
+      const first = after + 1;
+      this.#after = after += patches.length;
       this.#consumed = this.#consumed.then(async () => {
-        for (const [i, patch] of patches.entries()) await this.#watcher.patch(start + i, patch);
+        for (const [i, patch] of patches.entries()) await this.#watcher.patch?.(first + i, patch);
         for (const signal of signals) this.#watcher.signal?.(signal);
         release();
       });
     });
+  }
+
+  #comeAlive() {
+    if (this.#wasLive) this.#watcher.resumed?.();
+    this.#live = this.#wasLive = true;
+    this.#failures = 0;
+    for (const end of this.#waiting) end();
   }
 }
 

@@ -1,5 +1,6 @@
 // Faults between the adapters and the cluster, each at an exact moment.
 import assert from "node:assert/strict";
+import { signalName } from "../src/names.cjs";
 import { Proxy } from "./proxy.js";
 import {
   ask, commit, create, http, increment, listen, newPrefix, ownCluster, read, server, shared, subscribed, until, warnings,
@@ -82,6 +83,16 @@ describe("when a connection fails", () => {
     await until(() => listen(pubsub, "x"));
   });
 
+  it("a subscription does not count on a shared watch that is down", async () => {
+    const { db, pubsub } = server({ urls: proxy.url, prefix, timeout: 500 });
+    assert.equal(signalName(prefix, "$presence.abc"), signalName(prefix, "$presence.504"));
+    await listen(pubsub, "$presence.abc");
+    proxy.down = true;
+    proxy.cut();
+    await assert.rejects(read(db));
+    await assert.rejects(listen(pubsub, "$presence.504"), { code: "ERR_CTRM_UNAVAILABLE" });
+  });
+
   it("subscribers get the last op after an outage that is longer than the timeout", async () => {
     const doc = await subscribed(server({ urls: proxy.url, prefix, timeout: 1000 }));
     proxy.down = true;
@@ -103,15 +114,13 @@ describe("when a connection fails", () => {
   });
 
   it("a subscription follows a cluster that was restored to an earlier state", async () => {
+    for (let i = 0; i < 200; i++) await commit(rival, increment);
     const { pubsub, db } = server({ urls: proxy.url, prefix });
     const messages = await listen(pubsub, "notes.a");
     proxy.target = (await ownCluster({ peers: 1 })).urls[0];
     proxy.cut();
-    await until(async () => {
-      await ask(pubsub, "publish", ["notes.a"], { probe: true });
-      return messages.length > 0;
-    });
-    await commit(db, create({}));
-    await until(() => messages.some((op) => op.v === 0));
+    await commit(db, create({ n: 0 }));
+    await until(async () => (await commit(db, increment)) && messages.length > 0);
+    assert.ok(messages[0].v < 200, `the first op to arrive has the version ${messages[0].v}`);
   });
 });

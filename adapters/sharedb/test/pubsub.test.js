@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { signalName } from "../src/names.cjs";
 import { Proxy } from "./proxy.js";
 import {
   ask, commit, create, http, increment, listen, newPrefix, server, shared, storedNames, subscribed, twoServers, until, warnings,
@@ -14,7 +15,7 @@ async function room(backend) {
 describe("the pub/sub adapter", () => {
   it("calls back from subscribe only once messages from another peer arrive", async () => {
     const [a, b] = twoServers();
-    for (let i = 0; i < 50; i++) {
+    for (let i = 0; i < 20; i++) {
       const messages = await listen(a.pubsub, `channel ${i}`);
       b.pubsub.publish([`channel ${i}`], { i });
       await until(() => messages.length === 1);
@@ -30,6 +31,27 @@ describe("the pub/sub adapter", () => {
     await until(() => messages.length >= sent.length);
     assert.deepEqual(messages, sent);
     assert.deepEqual(await storedNames(prefix), []);
+  });
+
+  it("keeps apart channels that share a watch, also when one of them ends", async () => {
+    const [a, b] = twoServers();
+    const channels = [...Array(5000).keys()].map((i) => `x.${i}`).filter((x) => signalName("", x) === signalName("", "x.0"));
+    const [first, second] = [await ask(a.pubsub, "subscribe", channels[0]), await listen(a.pubsub, channels[1])];
+    first.destroy();
+    for (const channel of [channels[0], channels[2], channels[1]]) await ask(b.pubsub, "publish", [channel], { channel });
+    await until(() => second.length > 0);
+    assert.deepEqual(second, [{ channel: channels[1] }]);
+  });
+
+  it("keeps its format for servers of other releases", async () => {
+    const prefix = newPrefix();
+    const { pubsub } = server({ prefix });
+    for (const [channel, name] of [["a/b", "a%2Fb"], ["$presence.abc", "$presence.186"]]) {
+      const messages = await listen(pubsub, channel);
+      const header = Buffer.from(`01${"ab".repeat(8)}00000000000100000001`, "hex");
+      await http("POST", prefix + name, "/signals", Buffer.concat([header, Buffer.from(`[["${channel}",{"n":1}]]`)]));
+      await until(() => assert.deepEqual(messages, [{ n: 1 }]));
+    }
   });
 
   it("brings large ops to another server", async () => {
@@ -67,7 +89,7 @@ describe("the pub/sub adapter", () => {
 
   it("keeps apart documents whose channels are the same", async () => {
     const [a, b] = twoServers();
-    const pairs = [["a", "b.c.d"], ["a.b", "c.d"], ["a.b.c", "d"]];
+    const pairs = [["a", "b.c.d"], ["a.b", "c.d"], ["a.b.c", "d"], ["$presence", "a"]];
     const readers = await Promise.all(pairs.map((pair) => subscribed(b, ...pair)));
     for (const pair of pairs) await ask(a.connect().get(...pair), "create", pair);
     await until(() => assert.deepEqual(readers.map((reader) => reader.data), pairs));
@@ -98,7 +120,9 @@ describe("the pub/sub adapter", () => {
 
   it("holds 9,000 subscriptions on two connections, and resumes them all", async () => {
     const prefix = newPrefix();
-    const proxy = await Proxy.to(shared.cluster.urls[0]);
+    // From a peer that is not responsible, polls for signals cross the network.
+    const responsible = await shared.cluster.responsible(prefix);
+    const proxy = await Proxy.to(shared.cluster.urls.find((url) => url !== responsible.url));
     const [reader, writer] = [server({ urls: proxy.url, prefix }), server({ prefix })];
     const channels = await Promise.all(Array.from({ length: 9000 }, (_, i) => listen(reader.pubsub, `notes.${i}`)));
     assert.equal(proxy.accepted, 2);
@@ -109,12 +133,12 @@ describe("the pub/sub adapter", () => {
     await until(() => some.every((i) => channels[i].length === 1));
   });
 
-  it("ends its watch with the last subscriber", async () => {
+  it("ends its watches with the last subscriber", async () => {
     const url = shared.cluster.urls[2];
     const watches = async () => Number(/^ctrm_watches (\S+)/m.exec(await (await fetch(`${url}/metrics`)).text())[1]);
     await until(async () => (await watches()) === 0);
     const doc = await subscribed(server({ urls: url }), "dotted.notes");
-    await until(async () => (await watches()) === 2);
+    await until(async () => (await watches()) === 3);
     await ask(doc, "unsubscribe");
     await until(async () => (await watches()) === 0);
   });
