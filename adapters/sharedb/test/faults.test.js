@@ -6,6 +6,9 @@ import {
   ask, commit, create, http, increment, listen, newPrefix, ownCluster, read, server, shared, subscribed, until, warnings,
 } from "./support.js";
 
+/** A busy machine can miss the short timeouts of these tests, so what only prepares them is retried. */
+const readForSubmit = (db) => until(() => ask(db, "getSnapshot", "notes", "a", { $submit: true }, null));
+
 describe("when a connection fails", () => {
   let prefix, name, proxy, rival;
   beforeEach(async () => {
@@ -19,7 +22,7 @@ describe("when a connection fails", () => {
   /** Starts to commit n = 1, and returns once the proxy holds its request, or its reply. */
   async function heldCommit(direction, options) {
     const { db } = server({ urls: proxy.url, prefix, ...options });
-    const snapshot = await ask(db, "getSnapshot", "notes", "a", { $submit: true }, null);
+    const snapshot = await readForSubmit(db);
     const held = proxy.hold(direction);
     Object.assign(snapshot, { v: 2, data: { n: 1 } });
     const outcome = ask(db, "commit", "notes", "a", { v: 1, ...increment }, snapshot, null).catch((error) => error);
@@ -73,7 +76,7 @@ describe("when a connection fails", () => {
 
   it("what was never sent is unavailable, and says where it was tried", async () => {
     const { db, pubsub } = server({ urls: proxy.url, prefix, timeout: 500 });
-    const snapshot = await ask(db, "getSnapshot", "notes", "a", { $submit: true }, null);
+    const snapshot = await readForSubmit(db);
     proxy.down = true;
     proxy.cut();
     const error = { code: "ERR_CTRM_UNAVAILABLE", message: new RegExp(new URL(proxy.url).host) };
@@ -86,7 +89,7 @@ describe("when a connection fails", () => {
   it("a subscription does not count on a shared watch that is down", async () => {
     const { db, pubsub } = server({ urls: proxy.url, prefix, timeout: 500 });
     assert.equal(signalName(prefix, "$presence.abc"), signalName(prefix, "$presence.504"));
-    await listen(pubsub, "$presence.abc");
+    await until(() => listen(pubsub, "$presence.abc"));
     proxy.down = true;
     proxy.cut();
     await assert.rejects(read(db));
@@ -94,7 +97,7 @@ describe("when a connection fails", () => {
   });
 
   it("subscribers get the last op after an outage that is longer than the timeout", async () => {
-    const doc = await subscribed(server({ urls: proxy.url, prefix, timeout: 1000 }));
+    const doc = await until(() => subscribed(server({ urls: proxy.url, prefix, timeout: 1000 })));
     proxy.down = true;
     proxy.cut();
     await commit(rival, increment);
