@@ -7,10 +7,12 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/rpc"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
@@ -131,5 +133,40 @@ func TestSignalsPassBetweenHTTPAndTheGoClient(t *testing.T) {
 	}
 	if got := strings.Join(event, "\n"); got != "event: signal\ndata: {\"signal\":\"aGk=\"}" {
 		t.Errorf("the event is %.100q", got)
+	}
+}
+
+func TestMoreIdlePollsThanALaneHoldsLeaveRoomForUpdates(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it needs more goroutines than the race detector allows")
+	}
+	c := newCluster(t, 2, state.Settings{Replicas: 1}, nil)
+	_, others := c.roles(c.nodes[0])
+	ctx, cancel := context.WithCancel(c.ctx)
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	defer cancel()
+	for i := range rpc.MaxCalls/2 + 500 { // each polls for patches and for signals
+		established := make(chan error, 1)
+		watching.Go(func() {
+			tell := sync.OnceFunc(func() { close(established) })
+			defer tell()
+			_ = others[0].Watch(ctx, &api.Request{Op: api.OpWatch, Name: fmt.Sprint(i), Signals: true}, api.Watcher{Deliver: func(*api.Response) error {
+				tell()
+				return nil
+			}})
+			if ctx.Err() == nil {
+				t.Errorf("watch %d has ended", i)
+				cancel()
+			}
+		})
+		if i%256 == 0 {
+			<-established
+		}
+	}
+	for i := range 20 {
+		req := update(fmt.Sprint(i), "x")
+		_, err := others[0].Do(c.ctx, &req)
+		c.must(err)
 	}
 }

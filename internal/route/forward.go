@@ -24,6 +24,9 @@ const (
 	stuckAfter = 1500 * time.Millisecond
 	// maxServe bounds the work for a requester that has gone silent.
 	maxServe = time.Minute
+	// A poll holds its place on a lane for as long as nothing happens. Beyond
+	// this many they take turns, and leave the rest of the lane to requests.
+	maxForwardedPolls = rpc.MaxCalls * 3 / 4
 )
 
 // reply is a holder's reply to a forwarded task.
@@ -38,6 +41,14 @@ type reply struct {
 }
 
 func (r *Router) forward(ctx context.Context, target string, desc *state.Descriptor, task state.Task) (state.Answer, error) {
+	if task.Poll {
+		select {
+		case r.forwardedPolls <- struct{}{}:
+			defer func() { <-r.forwardedPolls }()
+		case <-ctx.Done():
+			return state.Answer{}, state.NotApplied("this peer has too many watches on documents that others hold")
+		}
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer r.monitor(target, desc, task, cancel)()

@@ -46,6 +46,8 @@ type Router struct {
 	lane      *rpc.Lane
 	polls     polls
 	feeds     *signals.Feeds
+	// forwardedPolls holds a token for each poll that is at another peer.
+	forwardedPolls chan struct{}
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -57,7 +59,7 @@ type Router struct {
 func New(self string, network rpc.Network, holder Holder, dir *directory.Directory) *Router {
 	r := &Router{self: self, holder: holder, directory: dir, polls: polls{at: map[place]*poll{}}}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
-	r.feeds = signals.NewFeeds(r.listen)
+	r.feeds, r.forwardedPolls = signals.NewFeeds(r.listen), make(chan struct{}, maxForwardedPolls)
 	r.lane = rpc.NewLane(network, "requests", r.serveForwarded)
 	return r
 }

@@ -3,7 +3,6 @@ package rpc
 // The tests are outside the package, because rpctest imports it.
 const (
 	MaxBody   = maxBody
-	MaxCalls  = maxCalls
 	MaxBytes  = maxBytes
 	BatchSize = batchSize
 )

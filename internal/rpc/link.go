@@ -53,7 +53,7 @@ func (k *link) call(ctx context.Context, body []byte) ([]byte, error) {
 
 // refusal says why a body may not be queued. The caller holds mu.
 func (k *link) refusal(body []byte) error {
-	if k.err == nil && (k.count >= maxCalls || k.bytes+len(body) > maxBytes) {
+	if k.err == nil && (k.count >= MaxCalls || k.bytes+len(body) > maxBytes) {
 		return errBacklog
 	}
 	return k.err
@@ -65,7 +65,7 @@ func (k *link) start(c *call, body []byte) error {
 	if err := k.refusal(body); err != nil {
 		return err
 	}
-	if len(k.calls) >= maxCalls {
+	if len(k.calls) >= MaxCalls {
 		return errBacklog
 	}
 	k.lastID++

@@ -56,9 +56,9 @@ func notSent(cause error) error { return fmt.Errorf("%w: %w", ErrNotSent, cause)
 const (
 	maxBody = api.MaxMessage + 1<<20
 
-	// maxCalls and maxBytes bound each end of a stream: the calls in flight,
+	// MaxCalls and maxBytes bound each end of a stream: the calls in flight,
 	// and the bodies that it holds.
-	maxCalls = 1 << 14
+	MaxCalls = 1 << 14
 	maxBytes = 2 * maxBody
 
 	dialTimeout = 5 * time.Second

@@ -79,7 +79,7 @@ func (v *server) receive(s Stream) error {
 func (v *server) admit(h header) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.running+v.count >= maxCalls || v.held+v.bytes+h.size > maxBytes {
+	if v.running+v.count >= MaxCalls || v.held+v.bytes+h.size > maxBytes {
 		return false
 	}
 	v.running++
@@ -93,7 +93,7 @@ func (v *server) refuse(r *bufio.Reader, h header) error {
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.count >= 2*maxCalls {
+	if v.count >= 2*MaxCalls {
 		return errors.New("the peer keeps calling and reads no replies")
 	}
 	v.push(&message{kind: kindRefusal, id: h.id})
