@@ -20,13 +20,19 @@ export function shuffled(list, draw) {
 const words = ["a", "word ", "é", "語", "😀", "👩‍👩‍👧", "\ufeff", "x🙂y"];
 const values = [0, -1, 2 ** 31, 1.5, 0.1, -0, NaN, 2n ** 60n, true, null, "s😀", [1, [undefined]], { z: 1, a: { b: [] } }];
 
+// A format that changes nothing still cuts a surrogate pair, but no update says so.
+// Copies of the document would then differ within Yjs itself.
+function outsidePair(text, at) {
+  return /^[\udc00-\udfff]$/.test(plain(text)[at]?.[0]) ? at - 1 : at;
+}
+
 function editText(text, draw) {
   // Positions count UTF-16, so many of them fall inside an emoji.
   const at = draw(3) ? draw(text.length + 1) : text.length;
   const length = Math.min(1 + draw(4), text.length - at);
   const choice = draw(10);
   if (choice < 2) text.delete(at, length);
-  else if (choice < 3) text.format(at, length, { bold: draw(2) ? true : null });
+  else if (choice < 3) text.format(outsidePair(text, at), outsidePair(text, at + length) - outsidePair(text, at), { bold: draw(2) ? true : null });
   else if (choice < 4) text.insertEmbed(at, { z: "😀", a: draw(9) });
   else for (let i = 0, end = at; i <= draw(3); i++) {
     const word = words[draw(words.length)];

@@ -61,14 +61,14 @@ func (a *yjsAdapter) serve(x *exchange, rest string) error {
 	if err := x.admit(&api.Request{Op: api.OpWatch, Name: name}); err != nil {
 		return err
 	}
-	defer s.watches.Add(-1)
-	if s.watches.Add(1) > s.limits.allWatches {
-		return errTooManyWatches
-	}
 	if err := s.openStream(); err != nil {
 		return err
 	}
 	defer s.streams.Done()
+	defer s.watches.Add(-1)
+	if s.watches.Add(1) > s.limits.allWatches {
+		return errTooManyWatches
+	}
 
 	x.renewWrite()
 	up := &upgrade{ResponseWriter: x.w}

@@ -195,6 +195,9 @@ func TestYjsCloseCodeSaysWhetherToComeBack(t *testing.T) {
 func TestYjsClientThatStopsReadingDelaysNobodyAndIsDropped(t *testing.T) {
 	for name, size := range map[string]int{"by its deadline": 1, "by its backlog": 12 << 20} {
 		t.Run(name, func(t *testing.T) {
+			if size > 1 && testing.Short() {
+				t.Skip("sends 36 MiB")
+			}
 			synctest.Test(t, func(t *testing.T) {
 				p := start(t, new(yjsLog).service())
 				stuck, writer, began := p.openRoom("d", nil), p.openRoom("d", nil), time.Now()

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// patchWeight is the number of bytes of snapshot that load in the time of
-	// one more patch, roughly.
+	// patchWeight is what a patch counts beyond its bytes, since each is stored,
+	// read and decoded by itself.
 	patchWeight = 256
 	// minTail is about a thousand keystrokes.
 	minTail = 256 << 10

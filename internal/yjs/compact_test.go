@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	. "github.com/ctrm-project/ctrm/internal/yjs/yjstest" //nolint:revive,staticcheck // the vocabulary of these tests
+	. "github.com/ctrm-project/ctrm/internal/yjs/yjstest" //nolint:revive // the vocabulary of these tests
 )
 
 // enough is a number of patches that always makes a small room compact.

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	. "github.com/ctrm-project/ctrm/internal/yjs/yjstest" //nolint:revive,staticcheck // the vocabulary of these tests
+	. "github.com/ctrm-project/ctrm/internal/yjs/yjstest" //nolint:revive // the vocabulary of these tests
 )
 
 func TestSyncSendsWhatIsMissingAndThenAsksOnce(t *testing.T) {
