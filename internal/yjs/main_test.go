@@ -204,11 +204,13 @@ type client struct {
 	reason   error
 }
 
-func (s *site) connect(writer bool) *client {
+func (s *site) connect(writer bool) *client { return s.connectFor(s.ctx, writer) }
+
+func (s *site) connectFor(ctx context.Context, writer bool) *client {
 	c := &client{world: s.world, up: make(chan []byte, 1000), down: make(chan []byte, 1000), closed: make(chan struct{})}
 	c.hangUp = sync.OnceFunc(func() { close(c.up) })
 	s.clients = append(s.clients, c)
-	s.serving.Go(func() { _ = s.rooms.Serve(s.ctx, name, yjs.Client{Requester: s, Writer: writer}, c) })
+	s.serving.Go(func() { _ = s.rooms.Serve(ctx, name, yjs.Client{Requester: s, Writer: writer}, c) })
 	return c
 }
 

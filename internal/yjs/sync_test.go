@@ -2,8 +2,10 @@ package yjs_test
 
 import (
 	"bytes"
+	"context"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	. "github.com/ctrm-project/ctrm/internal/yjs/yjstest" //nolint:revive // the vocabulary of these tests
@@ -114,12 +116,14 @@ func TestNewcomerToALaggingRoomWaitsForWhatIsCommitted(t *testing.T) {
 	s := w.site()
 	s.synced(Empty())
 	resume := s.stall(func() { w.typeInLog(0, 3) })
-	arrived, release := s.hold(api.OpGet)
-	c := s.connect(true)
+	impatient, cancel := context.WithTimeout(w.ctx, 200*time.Millisecond)
+	defer cancel()
+	early, c := s.connectFor(impatient, true), s.connect(true)
+	early.send(Ask())
 	c.send(Ask())
-	arrived()
-	release()
-	w.head() // as long as the newcomer's own read takes
+	if <-early.closed; len(early.down) > 0 {
+		t.Errorf("the room answered with %x while it was behind", <-early.down)
+	}
 	resume()
 	c.want(Answer(typed(3)))
 }
