@@ -250,3 +250,22 @@ func TestYjsRoomsStayWithinTheirBudget(t *testing.T) {
 		same(t, held.used.Load(), 0)
 	})
 }
+
+func TestYjsNewcomerWaitsForRoomAmongTheResults(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		lim := defaultLimits
+		lim.held = 1 << 20
+		whole := yjstest.Typed(7, 0, strings.Repeat("a", 350<<10))
+		p := startWith(t, Config{Service: (&yjsLog{patches: [][]byte{whole}}).service()}, lim)
+		clients := []yjsClient{p.openRoom("d", nil), p.openRoom("d", nil), p.openRoom("d", nil)}
+		began := time.Now()
+		for _, c := range clients { // the first two never take their answers
+			synctest.Wait()
+			c.say(yjstest.Ask())
+		}
+		clients[2].want(yjstest.Answer(whole))
+		if waited := time.Since(began); waited < lim.pressedStall {
+			t.Errorf("three answers were held at once, after %v", waited)
+		}
+	})
+}
