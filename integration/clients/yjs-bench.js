@@ -64,8 +64,8 @@ try {
     for (const room in times) times[room].push(await timeOpening(last, room));
   }
   const rows = [];
-  for (const [room, list] of Object.entries({ ...times, "imported 0": replays })) {
-    const stored = room === "imported 0" ? updates : await new Log(first, room).updates();
+  for (const [room, list] of Object.entries({ ...times, imported: replays })) {
+    const stored = room === "imported" ? updates : await new Log(first, room).updates();
     const ms = median(list);
     rows.push({ room, updates: stored.length, bytes: stored.reduce((n, u) => n + u.length, 0), ms: +ms.toFixed(1), ratio: +(ms / median(times["one update"])).toFixed(2) });
   }
