@@ -13,32 +13,39 @@ import (
 	"github.com/ctrm-project/ctrm/internal/api"
 )
 
-var acceptOptions = &websocket.AcceptOptions{
-	Subprotocols:       []string{api.Subprotocol},
-	CompressionMode:    websocket.CompressionDisabled,
-	InsecureSkipVerify: true, // the gate has judged the origin
-}
-
 func connect(x *exchange) error {
 	s := x.server
 	if err := s.openStream(); err != nil {
 		return err
 	}
 	defer s.streams.Done()
-
-	x.renewWrite()
-	up := &upgrade{ResponseWriter: x.w}
-	ws, err := websocket.Accept(up, x.r, acceptOptions)
-	switch {
-	case err == nil:
-	case up.refusal < http.StatusInternalServerError:
-		return misuse(up.refusal, "this route needs a WebSocket handshake (%.200s); see docs/websocket.md", bytes.TrimSpace(up.reason))
-	default:
+	link, err := x.accept("docs/websocket.md", api.Subprotocol)
+	if err != nil {
 		return err
 	}
-	err = newSocket(context.WithoutCancel(x.r.Context()), x.caller, ws, up.conn).serve()
+	err = newSocket(context.WithoutCancel(x.r.Context()), link).serve()
 	s.log.Debug("WebSocket ended", zap.String("client", x.r.RemoteAddr), zap.Error(err))
 	return nil
+}
+
+// accept makes a WebSocket of the request, or refers its sender to a manual.
+func (x *exchange) accept(manual string, subprotocols ...string) (link, error) {
+	x.renewWrite()
+	up := &upgrade{ResponseWriter: x.w}
+	ws, err := websocket.Accept(up, x.r, &websocket.AcceptOptions{
+		Subprotocols:       subprotocols,
+		CompressionMode:    websocket.CompressionDisabled,
+		InsecureSkipVerify: true, // the gate has judged the origin
+	})
+	switch {
+	case err == nil:
+		ws.SetReadLimit(-1) // readMessage has the limit, and a clearer reason
+		return link{caller: x.caller, ws: ws, conn: up.conn}, nil
+	case up.refusal < http.StatusInternalServerError:
+		return link{}, misuse(up.refusal, "this route needs a WebSocket handshake (%.200s); see %s", bytes.TrimSpace(up.reason), manual)
+	default:
+		return link{}, err
+	}
 }
 
 // upgrade stands between the WebSocket library and the reply. It holds back the

@@ -1,11 +1,8 @@
 package httpapi
 
 import (
-	"bytes"
 	"context"
-	"net/http"
 
-	"github.com/coder/websocket"
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/api"
@@ -13,11 +10,6 @@ import (
 )
 
 func init() { adapters["/v1/yjs/"] = newYjsAdapter }
-
-var yjsAcceptOptions = &websocket.AcceptOptions{
-	CompressionMode:    websocket.CompressionDisabled,
-	InsecureSkipVerify: true, // the gate has judged the origin
-}
 
 // yjsAdapter lets y-websocket providers into the peer's rooms.
 type yjsAdapter struct {
@@ -70,20 +62,14 @@ func (a *yjsAdapter) serve(x *exchange, rest string) error {
 		return errTooManyWatches
 	}
 
-	x.renewWrite()
-	up := &upgrade{ResponseWriter: x.w}
-	ws, err := websocket.Accept(up, x.r, yjsAcceptOptions)
-	switch {
-	case err == nil:
-	case up.refusal < http.StatusInternalServerError:
-		return misuse(up.refusal, "this route needs a WebSocket handshake (%.200s); see docs/yjs.md", bytes.TrimSpace(up.reason))
-	default:
+	link, err := x.accept("docs/yjs.md")
+	if err != nil {
 		return err
 	}
 	life, release := x.lifetime()
 	defer release()
 	client := yjs.Client{Requester: yjsCaller{&x.caller}, Writer: x.admit(&api.Request{Op: api.OpUpdate, Name: name}) == nil}
-	err = a.rooms.Serve(life, name, client, newYjsSocket(x.caller, ws, up.conn))
+	err = a.rooms.Serve(life, name, client, &yjsSocket{link})
 	s.log.Debug("Yjs WebSocket ended", zap.String("client", x.r.RemoteAddr), zap.String("document", name), zap.Error(err))
 	return nil
 }

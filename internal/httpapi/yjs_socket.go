@@ -1,10 +1,7 @@
 package httpapi
 
 import (
-	"context"
 	"errors"
-	"net"
-	"os"
 	"strings"
 	"time"
 
@@ -16,50 +13,20 @@ import (
 // maxCloseReason is what a close frame has room for.
 const maxCloseReason = 123
 
-// yjsSocket is a WebSocket as a yjs.Conn. Of socket it uses only the connection
-// and the way of writing to it.
-type yjsSocket struct{ socket }
-
-func newYjsSocket(from caller, ws *websocket.Conn, conn net.Conn) *yjsSocket {
-	ws.SetReadLimit(-1) // readOne has the limit, and a clearer reason
-	return &yjsSocket{socket{caller: from, ws: ws, conn: conn}}
-}
+// yjsSocket is a WebSocket as a yjs.Conn.
+type yjsSocket struct{ link }
 
 func (c *yjsSocket) Write(message []byte) error { return c.writeMessage(message) }
 
 func (c *yjsSocket) Read(receive func([]byte) error) error {
-	for {
-		if err := c.readOne(receive); err != nil {
-			return err
-		}
-	}
-}
-
-func (c *yjsSocket) readOne(receive func([]byte) error) error {
-	kind, r, err := c.ws.Reader(context.Background())
-	if err != nil {
-		return err
-	}
-	if kind != websocket.MessageBinary {
+	switch err := c.readMessages(receive); {
+	case errors.Is(err, errText):
 		return api.Errorf(api.Invalid, "got a text message; the Yjs protocol has only binary ones")
-	}
-	held := lease{budget: &c.server.messages}
-	defer held.release()
-	var stall time.Duration
-	message, err := held.readAll(r, api.MaxMessage, func() {
-		stall = c.server.limits.stallFor(held.budget)
-		_ = c.conn.SetReadDeadline(time.Now().Add(stall))
-	})
-	_ = c.conn.SetReadDeadline(time.Time{})
-	switch {
 	case errors.Is(err, errTooLong):
 		return api.Errorf(api.TooLarge, "a message has more than %d bytes; split the document", api.MaxMessage)
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return farewellf(websocket.StatusPolicyViolation, "a message stalled for %v on its way", stall)
-	case err != nil:
+	default:
 		return err
 	}
-	return receive(message)
 }
 
 func (c *yjsSocket) Close(reason error) {
