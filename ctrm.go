@@ -137,7 +137,7 @@ func Start(ctx context.Context, cfg Config) (*Peer, error) {
 		Dir: cfg.Dir, Listen: cfg.Listen, HTTP: cfg.HTTP, Advertise: cfg.Advertise, DisableHTTP: cfg.DisableHTTP,
 		Join: cfg.Join, KeyFile: cfg.KeyFile, Insecure: cfg.Insecure, AllowOrigins: cfg.AllowOrigins,
 		CAFile: cfg.CAFile, Auth: cfg.Auth, TLSCert: cfg.TLSCert, TLSKey: cfg.TLSKey, Forget: cfg.Forget,
-		ReplaceAfter: cfg.ReplaceAfter, Logger: cfg.Logger,
+		ReplaceAfter: cfg.ReplaceAfter, Logger: cfg.Logger, Hooks: peer.HooksOf(ctx),
 	})
 	if err != nil {
 		return nil, err

@@ -421,6 +421,7 @@ paths:
     get:
       operationId: index
       summary: Find the main routes
+      description: A request whose `Accept` prefers `text/html` to `application/json` gets the web console instead, and needs no token.
       responses:
         "200":
           description: The service's name and a few paths.
@@ -429,6 +430,7 @@ paths:
               schema:
                 type: object
                 additionalProperties: { type: string }
+            text/html: {}
         default: { $ref: "#/components/responses/Problem" }
 
 components:

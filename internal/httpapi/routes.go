@@ -107,7 +107,7 @@ func (rt *route) accepts(method string) bool {
 
 // serve routes the request. It returns an error only if nothing has been sent.
 func (x *exchange) serve() error {
-	if err := x.server.gate.admit(x.w.Header(), x.r); err != nil {
+	if err := x.server.gateFor(x.r).admit(x.w.Header(), x.r); err != nil {
 		return err
 	}
 	if isPreflight(x.r) {
@@ -115,6 +115,9 @@ func (x *exchange) serve() error {
 		return nil
 	}
 	path := rawPath(x.r.URL)
+	if x.asksForConsole(path) {
+		return consolePage(x)
+	}
 	for i := range routes {
 		rt := &routes[i]
 		if !rt.accepts(x.r.Method) {

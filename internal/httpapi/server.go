@@ -15,6 +15,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/auth"
+	"github.com/ctrm-project/ctrm/internal/console"
 )
 
 // Config is what a Server needs. Only Service is required.
@@ -22,7 +23,8 @@ type Config struct {
 	Service api.Service
 	// Metrics is served at /metrics.
 	Metrics http.Handler
-	// Tokens, if set, makes every route but the probes need one of its tokens.
+	// Tokens, if set, makes every route but the probes and the console's files
+	// need one of its tokens.
 	Tokens *auth.Authority
 	// AnyHost accepts any Host header, as Tokens does too. Otherwise only
 	// localhost and loopback addresses pass, which defeats DNS rebinding.
@@ -30,7 +32,10 @@ type Config struct {
 	// AllowOrigins lists the web origins that are admitted besides the peer's
 	// own, such as "https://app.example". "*" admits all.
 	AllowOrigins []string
-	Logger       *zap.Logger
+	// Dev, if set, adds the routes that stop, restart and add peers, and admits
+	// the origins of those peers.
+	Dev    console.Dev
+	Logger *zap.Logger
 }
 
 // limits bounds what clients can take from the peer.
@@ -81,6 +86,7 @@ type Server struct {
 	metrics http.Handler
 	tokens  *auth.Authority
 	gate    gate
+	dev     console.Dev
 	log     *zap.Logger
 	limits  limits
 
@@ -110,6 +116,7 @@ func newServer(cfg Config, lim limits) *Server {
 		metrics:  cfg.Metrics,
 		gate:     newGate(cfg.AnyHost || cfg.Tokens != nil, cfg.AllowOrigins),
 		tokens:   cfg.Tokens,
+		dev:      cfg.Dev,
 		log:      cfg.Logger,
 		limits:   lim,
 		requests: budget{limit: lim.held},

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -11,6 +12,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
+	"github.com/ctrm-project/ctrm/internal/console"
 	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/state"
@@ -35,8 +37,13 @@ type Config struct {
 	Hooks
 }
 
-// Hooks let tests reach inside a peer. The zero value is an ordinary peer.
+// Hooks let tests and "ctrm dev" reach inside a peer. The zero value is an
+// ordinary peer.
 type Hooks struct {
+	// ListenHTTP replaces net.ListenTCP for the clients' address.
+	ListenHTTP func(*net.TCPAddr) (net.Listener, error)
+	// Dev gives the peer's console its buttons.
+	Dev console.Dev
 	// FS holds the store.
 	FS         vfs.FS
 	LogTail    hosting.LogTail
@@ -47,6 +54,20 @@ type Hooks struct {
 	// WrapOverlay stands between the overlay and the directory, the groups and
 	// the router, so that what they send can be counted.
 	WrapOverlay func(hosting.Overlay) hosting.Overlay
+}
+
+type hooksKey struct{}
+
+// WithHooks carries hooks through ctrm.Start, whose public Config must not
+// offer them.
+func WithHooks(ctx context.Context, hooks Hooks) context.Context {
+	return context.WithValue(ctx, hooksKey{}, hooks)
+}
+
+// HooksOf returns what WithHooks put into ctx, or the zero value.
+func HooksOf(ctx context.Context) Hooks {
+	hooks, _ := ctx.Value(hooksKey{}).(Hooks)
+	return hooks
 }
 
 func (cfg *Config) check() error {

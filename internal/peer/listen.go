@@ -14,6 +14,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/auth"
+	"github.com/ctrm-project/ctrm/internal/console"
 	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/httpapi"
 )
@@ -33,9 +34,16 @@ func checkExposure(addr *net.TCPAddr, access datadir.Access, logger *zap.Logger)
 	return nil
 }
 
+// clientListener is where clients connect, with the controls, if any, that the
+// console offers there.
+type clientListener struct {
+	net.Listener
+	dev console.Dev
+}
+
 // listenForClients returns nil if the peer serves no HTTP. It runs before
 // anything else uses the peer's state.
-func (p *Peer) listenForClients(cfg Config) (net.Listener, error) {
+func (p *Peer) listenForClients(cfg Config) (*clientListener, error) {
 	access, err := cfg.access(p.home.state.Access)
 	if err != nil {
 		return nil, err
@@ -60,7 +68,11 @@ func (p *Peer) listenForClients(cfg Config) (net.Listener, error) {
 		// A browser opens only six HTTP/1.1 connections, and each watch takes one.
 		secure.NextProtos = []string{"h2", "http/1.1"}
 	}
-	listener, err := net.ListenTCP("tcp", addr)
+	listen := cfg.ListenHTTP
+	if listen == nil {
+		listen = func(addr *net.TCPAddr) (net.Listener, error) { return net.ListenTCP("tcp", addr) }
+	}
+	listener, err := listen(addr)
 	if err != nil {
 		return nil, fmt.Errorf("cannot serve HTTP on %s: %w; choose another address with --http", address, err)
 	}
@@ -68,23 +80,26 @@ func (p *Peer) listenForClients(cfg Config) (net.Listener, error) {
 	p.home.state.HTTP = listener.Addr().String()
 	if secure != nil {
 		p.url = "https://" + p.home.state.HTTP
-		return tls.NewListener(listener, secure), nil
+		return &clientListener{tls.NewListener(listener, secure), cfg.Dev}, nil
 	}
 	p.url = "http://" + p.home.state.HTTP
-	return listener, nil
+	return &clientListener{listener, cfg.Dev}, nil
 }
 
 // Auth reports whether clients need a token.
 func (p *Peer) Auth() bool { return p.home.state.Access.Auth }
 
 // serveClients serves HTTP on the listener, if any, and to the peer's own client.
-func (p *Peer) serveClients(listener net.Listener) (err error) {
+func (p *Peer) serveClients(listener *clientListener) (err error) {
 	access := p.home.state.Access
 	front := httpapi.Config{
 		Service: p, Metrics: p.metrics.Handler(), AnyHost: access.Insecure, AllowOrigins: access.AllowOrigins, Logger: p.logger,
 	}
 	if access.Auth {
 		front.Tokens = auth.New(p.home.identity.Cluster)
+	}
+	if listener != nil {
+		front.Dev = listener.dev
 	}
 	handler := httpapi.New(front)
 	pipe := newPipeListener()
