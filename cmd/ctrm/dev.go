@@ -17,7 +17,10 @@ func (a *app) devCommand() *cobra.Command {
 
 The first peer serves clients at --http, and the others on the next ports, or on
 free ones if those are taken. The data is removed at exit unless --data says
-where to keep it; the cluster then restarts with its documents.`,
+where to keep it; the cluster then restarts with its documents.
+
+Every peer serves the web console, which here has buttons that stop, restart and
+add peers.`,
 		Example: `  ctrm dev
   ctrm dev --peers 5 --data ./cluster`,
 		Args:              arguments(),
@@ -67,6 +70,10 @@ func (a *app) printCluster(cluster *devcluster.Cluster, kept bool) error {
 		fate = "is kept"
 	}
 	fmt.Fprintf(a.out, `
+Open the console to type in two windows and stop a peer:
+
+  %s/
+
 Write through one peer, and read through any:
 
   curl -d '[[0,0,"Hello, world"]]' '%s/v1/docs/hello/patches?type=text'
@@ -74,6 +81,6 @@ Write through one peer, and read through any:
 
 The data in %s %s.
 Press Ctrl-C to stop.
-`, peers[0].URL(), peers[len(peers)-1].URL(), cluster.Dir(), fate)
+`, peers[0].URL(), peers[0].URL(), peers[len(peers)-1].URL(), cluster.Dir(), fate)
 	return a.out.Flush()
 }

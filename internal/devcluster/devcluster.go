@@ -1,6 +1,7 @@
 // Package devcluster runs a cluster of real peers inside one process, for
-// trying things out and for tests. It uses only what package ctrm exports, and
-// knows nothing of flags or output.
+// trying things out and for tests. It owns the peers' directories and HTTP
+// addresses, and stops, restarts and adds peers for the console. It knows nothing
+// of flags or output.
 package devcluster
 
 import (
@@ -11,7 +12,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -53,9 +53,21 @@ type Config struct {
 
 // Cluster is a running cluster.
 type Cluster struct {
+	cfg       Config
 	dir       string
 	temporary bool
-	peers     []*ctrm.Peer
+
+	// closing ends as Close begins.
+	closing context.Context
+	close   context.CancelFunc
+	// turn lets one peer start or stop at a time, so that each one that starts
+	// is given the addresses of all that run.
+	turn sync.Mutex
+	// changes are the starts and stops that buttons have asked for.
+	changes sync.WaitGroup
+
+	mu      sync.Mutex // guards members and their fields
+	members []*member
 
 	stopped  chan struct{}
 	stopOnce sync.Once
@@ -65,55 +77,52 @@ type Cluster struct {
 // Start creates or restarts a cluster, and returns once every peer is ready.
 // ctx bounds only the start.
 func Start(ctx context.Context, cfg Config) (*Cluster, error) {
-	c := &Cluster{dir: cfg.Dir, temporary: cfg.Dir == "", stopped: make(chan struct{})}
+	cfg.HTTP, cfg.Logger = cmp.Or(cfg.HTTP, DefaultHTTP), cmp.Or(cfg.Logger, zap.NewNop())
+	c := &Cluster{cfg: cfg, dir: cfg.Dir, temporary: cfg.Dir == "", stopped: make(chan struct{})}
 	if c.temporary {
 		var err error
 		if c.dir, err = os.MkdirTemp("", "ctrm-dev-"); err != nil {
 			return nil, fmt.Errorf("create a temporary data directory: %w", err)
 		}
 	}
+	c.closing, c.close = context.WithCancel(context.Background())
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	if err := c.start(ctx, cfg); err != nil {
+	if err := c.start(ctx); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil
 }
 
-func (c *Cluster) start(ctx context.Context, cfg Config) error {
-	n, err := c.prepare(cfg.Peers)
+func (c *Cluster) start(ctx context.Context) error {
+	if err := c.startAll(ctx); err != nil {
+		return err
+	}
+	// Only now, because after a restart none is ready until a majority runs.
+	for i, peer := range c.Peers() {
+		if err := peer.WaitReady(ctx); err != nil {
+			return fmt.Errorf("wait for %s to be ready: %w", peerName(i), err)
+		}
+	}
+	return nil
+}
+
+func (c *Cluster) startAll(ctx context.Context) error {
+	c.turn.Lock()
+	defer c.turn.Unlock()
+	n, err := c.prepare(c.cfg.Peers)
 	if err != nil {
 		return err
 	}
-	logger := cmp.Or(cfg.Logger, zap.NewNop())
-	var join []string
-	for i := range n {
-		peer, err := ctrm.Start(ctx, ctrm.Config{
-			Dir:    c.peerDir(i),
-			Listen: "127.0.0.1:0",
-			HTTP:   httpAddress(cmp.Or(cfg.HTTP, DefaultHTTP), i),
-			// Peer links get new ports in every run, so a restart joins too.
-			Join:         slices.Clone(join),
-			KeyFile:      filepath.Join(c.peerDir(0), keyFile),
-			Insecure:     cfg.Insecure,
-			AllowOrigins: cfg.AllowOrigins,
-			Forget:       []string{"insecure", "allow-origin"},
-			Logger:       logger.Named(peerName(i)),
-		})
-		if err != nil {
-			return fmt.Errorf("start %s: %w", peerName(i), err)
-		}
-		c.peers = append(c.peers, peer)
-		join = append(join, peer.Addresses()...)
-		c.watchers.Go(func() {
-			<-peer.Done()
-			c.stopOnce.Do(func() { close(c.stopped) })
-		})
+	c.mu.Lock()
+	for range n {
+		c.enrol()
 	}
-	// Only now, because after a restart none is ready until a majority runs.
-	for i, peer := range c.peers {
-		if err := peer.WaitReady(ctx); err != nil {
-			return fmt.Errorf("wait for %s to be ready: %w", peerName(i), err)
+	members := c.members
+	c.mu.Unlock()
+	for _, m := range members {
+		if err := c.run(ctx, m); err != nil {
+			return fmt.Errorf("start %s: %w", m.name, err)
 		}
 	}
 	return nil
@@ -174,25 +183,47 @@ func httpAddress(first string, i int) string {
 // Dir returns the directory that holds the peers' data.
 func (c *Cluster) Dir() string { return c.dir }
 
-// Peers returns the peers, in the order of their directories.
-func (c *Cluster) Peers() []*ctrm.Peer { return slices.Clone(c.peers) }
+// Peers returns the latest run of each peer, in the order of their directories.
+func (c *Cluster) Peers() []*ctrm.Peer {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var peers []*ctrm.Peer
+	for _, m := range c.members {
+		if m.peer != nil {
+			peers = append(peers, m.peer)
+		}
+	}
+	return peers
+}
 
-// Done is closed once any peer has halted or been closed.
+// Done is closed once any peer has halted or been closed, other than by a
+// button of the console.
 func (c *Cluster) Done() <-chan struct{} { return c.stopped }
 
 // Close stops the peers, removes temporary data, and returns their faults.
 func (c *Cluster) Close() error {
-	errs := make([]error, len(c.peers))
+	c.mu.Lock()
+	c.close() // under the lock, so that no change begins after it
+	c.mu.Unlock()
+	c.changes.Wait()
+
+	errs := make([]error, len(c.members))
 	var closing sync.WaitGroup
-	for i, peer := range c.peers {
+	for i, m := range c.members {
 		closing.Go(func() {
-			if err := peer.Close(); err != nil {
-				errs[i] = fmt.Errorf("%s: %w", peerName(i), err)
+			if m.peer != nil {
+				if err := m.peer.Close(); err != nil {
+					errs[i] = fmt.Errorf("%s: %w", m.name, err)
+				}
+			}
+			if m.door != nil {
+				m.door.close()
 			}
 		})
 	}
 	closing.Wait()
 	c.watchers.Wait()
+	c.stopOnce.Do(func() { close(c.stopped) })
 	if c.temporary {
 		errs = append(errs, os.RemoveAll(c.dir))
 	}
