@@ -23,8 +23,8 @@ export function clusterPanel(link, survey, dev) {
 
   return (session) => {
     const connected = link.state === "open";
-    // Without a peer to ask, nobody is known to be responsible.
-    const peers = survey.peers().map((peer) => (connected ? peer : { ...peer, responsible: false }));
+    // Without a peer to ask, nobody is known to be up or responsible.
+    const peers = survey.peers().map((peer) => (connected ? peer : { ...peer, leads: [], state: peer.state === "up" ? "" : peer.state }));
     const groups = connected ? survey.groups : survey.groups.map(({ prefix }) => ({ prefix, responsible: "", members: [], available: false }));
     const point = session && pointOfDocument(session.name);
     const group = point ? groups.find(({ prefix }) => covers(prefix, point)) : undefined;
@@ -58,6 +58,13 @@ function healthOf(connected, whole, peers, groups) {
   return [up < peers.length ? "busy" : "good", `${up} of ${plural(peers.length, "peer")} up`];
 }
 
+/** @param {string[]} prefixes */
+function roleOf(prefixes) {
+  if (prefixes.length === 0) return "";
+  const which = prefixes.length > 2 ? plural(prefixes.length, "group") : prefixes.map((prefix) => prefix && `${prefix}…`).join(", ");
+  return which ? `★ responsible for ${which}` : "★ responsible";
+}
+
 /**
  * @param {import("./link.js").Link} link
  * @param {import("./dev.js").Dev | null} dev
@@ -74,7 +81,7 @@ function peerRow(link, dev) {
       const own = link.state === "open" && peer.id === link.status?.peer;
       setText(name, peer.label);
       name.title = peer.id;
-      setText(role, peer.responsible ? "★ responsible" : "");
+      setText(role, roleOf(peer.leads));
       setText(detail, [peer.url.replace(/^\w+:\/\//, ""), own && "this window"].filter(Boolean).join(" · "));
       setState(state, peer.down ? "bad" : peer.state === "up" ? "good" : "busy", peer.state);
       setText(error, sentence(peer.dev?.error ?? ""));

@@ -8,7 +8,7 @@ import { coalesced, pause } from "./time.js";
 import { rightsOf } from "./token.js";
 
 /** A textarea with more than this takes too long over each keystroke. */
-const MAX_SHOWN = 500_000;
+const MAX_SHOWN = 200_000;
 
 /**
  * @typedef {import("./session.js").Session} Session
@@ -58,7 +58,7 @@ export class DocumentPanel {
   /** @param {Session | null} session */
   open(session) {
     [this.#session, this.#at, this.#read, this.#readProblem] = [session, null, null, ""];
-    if (session) session.onText = (change) => this.#session === session && this.#bound === session.replica && this.#editor.change(change);
+    if (session) session.onText = (change) => this.#session === session && this.#bind() && this.#editor.change(change);
     setText(byId("append-error"), "");
     this.draw();
   }
@@ -67,8 +67,7 @@ export class DocumentPanel {
     const session = this.#session;
     byId("welcome").hidden = session !== null;
     byId("content-card").hidden = byId("patches-card").hidden = session === null;
-    const replica = session?.replica && session.replica.text.length <= MAX_SHOWN ? session.replica : null;
-    if (replica !== this.#bound) this.#editor.reset((this.#bound = replica)?.text ?? "");
+    this.#bind();
     if (!session) return;
 
     if (!session.loaded) [this.#at, this.#read] = [null, null];
@@ -80,6 +79,19 @@ export class DocumentPanel {
     this.#drawContent(session);
     this.#drawHistory(session);
     fill(byId("others"), [...session.presence.others.values()].map(({ peer }) => element("li", "", `Another window, through ${this.#survey.label(peer)}`)));
+  }
+
+  /**
+   * Gives the editor the open document's replica, unless that is too long.
+   * @returns {boolean} whether the editor had it already
+   */
+  #bind() {
+    const replica = this.#session?.replica;
+    const fitting = replica && replica.text.length <= MAX_SHOWN ? replica : null;
+    if (fitting === this.#bound) return fitting !== null;
+    this.#bound = fitting;
+    this.#editor.reset(fitting?.text ?? "");
+    return false;
   }
 
   /** @param {Session} session */
@@ -130,8 +142,8 @@ export class DocumentPanel {
 
     const rows = ((this.#at === null ? null : this.#read?.rows) ?? latest).filter((row) => row.timestamp > trimmed);
     this.#showRows(rows.toReversed());
-    const range = rows.length > 0 ? `${number(rows[0].timestamp)} to ${number(rows[rows.length - 1].timestamp)}, newest first` : "None";
-    setText(byId("patches-note"), trimmed > 0 ? `${range} · trimmed through ${number(trimmed)}` : range);
+    const range = rows.length > 0 ? `${number(rows[0].timestamp)} to ${number(rows[rows.length - 1].timestamp)}, newest first` : "";
+    setText(byId("patches-note"), [range, trimmed > 0 && `trimmed through ${number(trimmed)}`].filter(Boolean).join(" · "));
   }
 
   /** @param {number | null} at */
@@ -178,7 +190,7 @@ export class DocumentPanel {
 /** @param {string} content */
 function bounded(content) {
   if (content.length <= MAX_SHOWN) return content;
-  return `[Too long to edit here. This is the beginning; "ctrm get" prints it all.]\n\n${clip(content, MAX_SHOWN)}`;
+  return `[Too long to show here. This is the beginning; "ctrm get" prints it all.]\n\n${clip(content, MAX_SHOWN / 4)}`;
 }
 
 /**
@@ -187,7 +199,7 @@ function bounded(content) {
  */
 function placeholder(type, dev) {
   if (!dev) return type ? "Type here. Every edit becomes a patch." : "No document has this name. Type here to create it.";
-  return "Type here. Every edit becomes a patch with the next timestamp.\n\nThen open a second window, type in both, and stop the responsible peer ★. The timestamps carry on without a gap.";
+  return "Type here. Every edit becomes a patch with the next timestamp.\n\nThen open a second window, type in both, and stop the peer marked as responsible. The timestamps carry on without a gap.";
 }
 
 /** @param {Row} row */

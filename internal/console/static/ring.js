@@ -5,7 +5,7 @@ import { fill, shape } from "./dom.js";
 import { clip, number } from "./format.js";
 import { fractionOf, spanOf } from "./hash.js";
 
-const [HUB, RING, ORBIT] = [50, 88, 126];
+const [HUB, RING, ORBIT] = [48, 88, 130];
 
 /**
  * @param {number} fraction of the way round
@@ -35,16 +35,22 @@ export function spread(places, gap) {
 
 /**
  * @param {import("./survey.js").Group} group
- * @param {string} className
+ * @param {number | null} marker where the open document lies, if the group holds it
  */
-function arc({ prefix }, className) {
+function arc({ prefix, available }, marker) {
   const [from, to] = spanOf(prefix);
   const margin = Math.min(0.004, (to - from) / 6);
   const [a, middle, b] = [from + margin, (from + to) / 2, to - margin];
   const bend = `A${RING} ${RING} 0 0 1`;
-  const path = shape("path", { class: className, d: `M${at(a, RING)} ${bend} ${at(middle, RING)} ${bend} ${at(b, RING)}` });
-  if (!prefix || prefix.length > 4) return [path];
-  return [path, shape("text", { class: "prefix", transform: `translate(${at(middle, RING - 20)})` }, `${prefix}…`)];
+  const drawn = shape("g", { class: `arc${marker === null ? "" : " open"}${available === false ? " unavailable" : ""}` },
+    shape("path", { d: `M${at(a, RING)} ${bend} ${at(middle, RING)} ${bend} ${at(b, RING)}` }));
+  if (prefix.length > 4 || available === false) return drawn;
+  // The label makes way for the marker, and is never upside down.
+  const place = marker !== null && Math.abs(marker - middle) < 0.1 ? (middle + (marker < middle ? to : from)) / 2 : middle;
+  const turn = 360 * place + (place > 0.25 && place < 0.75 ? 180 : 0);
+  const label = prefix.length > 1 ? prefix : prefix ? `prefix ${prefix}` : "all";
+  drawn.append(shape("text", { transform: `translate(${at(place, RING - 1)}) rotate(${turn})` }, label));
+  return drawn;
 }
 
 /**
@@ -66,24 +72,23 @@ export function drawRing(svg, peers, groups, open) {
     const doubted = peer.down || groups.some(({ members }) => members.some((m) => m.peer === peer.id && m.suspected));
     if (member) {
       const kind = doubted ? "suspected" : open?.group?.responsible === peer.id ? "responsible" : "";
-      spokes.append(shape("path", { class: `spoke ${kind}`, d: `M${at(fraction, HUB)} L${at(fraction, RING)}` }));
+      spokes.append(shape("path", { class: `spoke ${kind}`, d: `M${at(fraction, HUB)} L${at(fraction, RING - 9)}` }));
     }
     const node = shape("g", { class: `node${doubted ? " suspected" : member ? " holder" : ""}`, transform: `translate(${at(places[i], ORBIT)})` },
       shape("title", {}, `${peer.label} at ${peer.point.slice(0, 4)}…`),
       shape("circle", { r: radius }));
     if (radius >= 9) node.append(shape("text", {}, peer.dev ? peer.label.replace("peer", "") : peer.label.slice(-2)));
-    if (peer.responsible) node.append(shape("text", { class: "star", x: radius * 0.85, y: -radius * 0.85 }, "★"));
-    nodes.append(shape("path", { class: "stem", d: `M${at(fraction, RING + 6)} L${at(fraction, RING + 13)} L${at(places[i], ORBIT)}` }), node);
+    if (peer.leads.length > 0) node.append(shape("text", { class: "star", x: radius * 0.85, y: -radius * 0.85 }, "★"));
+    nodes.append(shape("path", { class: "stem", d: `M${at(fraction, RING + 9)} L${at(fraction, RING + 16)} L${at(places[i], ORBIT)}` }), node);
   });
 
-  const arcs = groups.flatMap((group) => arc(group, `arc${group === open?.group ? " open" : ""}${group.available === false ? " unavailable" : ""}`));
+  const arcs = groups.map((group) => arc(group, group === open?.group ? fractionOf(open.point) : null));
   const figure = clip(number(open ? open.timestamp : placed.length), 21);
   fill(svg, [
     shape("circle", { class: "track", r: RING }), spokes, ...arcs, nodes,
-    shape("text", { class: "prefix", y: 17 - RING }, "0"),
     shape("circle", { class: "hub", r: HUB }),
     shape("text", { class: "figure", y: -6, "font-size": Math.min(30, 140 / figure.length) }, figure),
     shape("text", { class: "caption", y: 19 }, open ? "timestamp" : placed.length === 1 ? "peer" : "peers"),
-    ...(open ? [shape("path", { class: "marker", transform: `translate(${at(fractionOf(open.point), RING)})`, d: "M0-11 11 0 0 11-11 0Z" })] : []),
+    ...(open ? [shape("path", { class: "marker", transform: `translate(${at(fractionOf(open.point), RING)})`, d: "M0-13 13 0 0 13-13 0Z" })] : []),
   ]);
 }

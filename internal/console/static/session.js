@@ -114,6 +114,7 @@ export class Session {
         else if (problem.code === "trimmed") [this.#stale, this.trimmed] = [true, problem.trimmed];
         else {
           this.readProblem = problem.message;
+          this.presence.others.clear();
           this.onChange();
           await pause(problem.passing ? RETRY : 10 * RETRY);
         }

@@ -15,7 +15,7 @@ import { rightsOf } from "./token.js";
  * @property {string} url
  * @property {string} state
  * @property {boolean} down
- * @property {boolean} responsible for any group
+ * @property {string[]} leads the prefixes of the groups for which it is responsible
  * @property {import("./dev.js").DevPeer} [dev]
  */
 
@@ -62,7 +62,7 @@ export class Survey {
 
   /** @param {string} id a peer's */
   label(id) {
-    return this.#dev?.peers.find(({ peer }) => peer === id)?.name ?? id.slice(-6);
+    return this.#dev?.peers.find(({ peer }) => peer === id)?.name ?? `…${id.slice(-6)}`;
   }
 
   /** @returns {Peer[]} */
@@ -90,7 +90,7 @@ export class Survey {
       label: dev?.name ?? this.label(id),
       point: id && pointOfPeer(id),
       url: dev?.url ?? health?.url ?? "",
-      responsible: id !== "" && !down && this.groups.some((group) => group.responsible === id),
+      leads: id && !down ? this.groups.filter((group) => group.responsible === id).map(({ prefix }) => prefix) : [],
     };
   }
 }
