@@ -128,7 +128,6 @@ export class Session {
       // If the name was once deleted, the watch has said at which timestamp, or will.
       return { timestamp: this.trimmed, trimmed: this.trimmed };
     });
-    if (!Number.isSafeInteger(timestamp)) throw new Problem({ code: "too_large", detail: "the console cannot count timestamps beyond 2^53; use the command line" });
     this.trimmed = trimmed;
     this.rows = await this.rowsThrough(timestamp);
     [this.timestamp, this.#seen, this.#stale, this.loaded] = [timestamp, type !== "", false, true];
