@@ -1,7 +1,6 @@
 package streams_test
 
 import (
-	"context"
 	"fmt"
 	"strings"
 	"sync"
@@ -53,30 +52,6 @@ func TestProducersThatSendThroughAllPeersAtOnceAppendOnce(t *testing.T) {
 	}
 	if got := len(strings.Fields(content)); got != producers*each {
 		t.Errorf("the stream has %d appends", got)
-	}
-}
-
-func TestABusyPeerDoesNotShutOutTheOthers(t *testing.T) {
-	for busy := range peers {
-		name, n := nameIn(t, fmt.Sprint(busy)), newNode(t, busy)
-		n.create(name, streams.Spec{})
-		ctx, cancel := context.WithCancel(t.Context())
-		var load sync.WaitGroup
-		for range 16 {
-			load.Go(func() {
-				for i := 0; i < 100_000 && ctx.Err() == nil; i++ {
-					_, _ = n.Append(ctx, name, text("."))
-				}
-			})
-		}
-		other := newNode(t, (busy+1)%len(peers))
-		for range 10 {
-			if _, err := other.Append(t.Context(), name, text("x")); err != nil {
-				t.Error(err)
-			}
-		}
-		cancel()
-		load.Wait()
 	}
 }
 

@@ -131,7 +131,7 @@ func (s *Store) round(ctx context.Context, e *entry, own *change) (snapshot *sta
 	switch err := s.commit(ctx, e.name, base, d.patches); {
 	case err == nil:
 		e.advance(base, d.state)
-		e.courtesy.won(time.Since(began))
+		e.courtesy.won(base.at, d.at, time.Since(began))
 		for _, c := range waiting {
 			c.finish(d.state, c.err)
 		}
