@@ -162,7 +162,7 @@ func TestSweepersKeepASourceWhoseForkHasYetToBeRestored(t *testing.T) {
 	sweep(t, time.Hour)
 	awaitDropped(t, last)
 	writeDocument(t, fork, saved)
-	n.wantContent(fork, "kept")
+	newNode(t, 1).wantContent(fork, "kept")
 }
 
 func TestAForgedForkCannotReadItsSource(t *testing.T) {
