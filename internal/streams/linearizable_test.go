@@ -2,7 +2,6 @@ package streams_test
 
 import (
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -81,12 +80,11 @@ func TestAnswersAreLinearizableAcrossPeersLivesAndLostReplies(t *testing.T) {
 	for at := range peers {
 		n := newNode(t, at)
 		n.hook(func(_ *api.Request, write func() error) error {
-			// Few, since each doubles the checker's work.
-			if nth := writes.Add(1); nth%50 == 0 && nth <= 300 {
-				_ = write()
-				return api.Errorf(api.OutcomeUnknown, "the answer was lost")
+			// Only a success is lost, so the checker need not try both outcomes.
+			if err := write(); err != nil || writes.Add(1)%15 != 0 {
+				return err
 			}
-			return write()
+			return api.Errorf(api.OutcomeUnknown, "the answer was lost")
 		})
 		for client := 2 * at; client < 2*at+2; client++ {
 			clients.Go(func() {
@@ -95,9 +93,7 @@ func TestAnswersAreLinearizableAcrossPeersLivesAndLostReplies(t *testing.T) {
 					c := call{verbs[random.IntN(len(verbs))], fmt.Sprintf("%d.%d ", client, i)}
 					op := porcupine.Operation{Input: c, Call: clock.Add(1)}
 					answer := n.perform(name, c)
-					if op.Output, op.Return = answer, clock.Add(1); answer == "unknown" {
-						op.Return = math.MaxInt64
-					}
+					op.Output, op.Return = answer, clock.Add(1)
 					if mu.Lock(); answer != "" {
 						history = append(history, op)
 					}
