@@ -43,6 +43,7 @@ func (a *streamAdapter) serve(x *exchange, rest string) error {
 	if err := x.authenticate(x.r, x.r.Method == http.MethodGet && x.r.URL.Query().Get("live") == liveEvents); err != nil {
 		return err
 	}
+	a.store.StartSweeping()
 	var serve func(*exchange) error
 	switch x.r.Method {
 	case http.MethodGet:

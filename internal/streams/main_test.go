@@ -102,7 +102,7 @@ func startNode(t testing.TB, at int, sweepEvery time.Duration) *node {
 // sweep runs a sweeper at each peer, with its clock at the given time.
 func sweep(t testing.TB, after time.Duration) {
 	for i := range peers {
-		startNode(t, i, 20*time.Millisecond).at(after)
+		startNode(t, i, 20*time.Millisecond).at(after).StartSweeping()
 	}
 }
 

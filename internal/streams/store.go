@@ -52,6 +52,9 @@ type Store struct {
 	log     *zap.Logger
 	cache   cache
 
+	// inUse is closed by StartSweeping.
+	inUse    chan struct{}
+	usedOnce sync.Once
 	stop     context.CancelFunc
 	sweeping sync.WaitGroup
 }
@@ -63,6 +66,7 @@ func New(cfg Config) *Store {
 		clock:   cfg.Now,
 		log:     cmp.Or(cfg.Logger, zap.NewNop()),
 		cache:   cache{entries: map[string]*entry{}},
+		inUse:   make(chan struct{}),
 	}
 	if s.clock == nil {
 		s.clock = time.Now
@@ -73,6 +77,10 @@ func New(cfg Config) *Store {
 	s.sweeping.Go(func() { w.run(ctx) })
 	return s
 }
+
+// StartSweeping begins the search for space to give back. That reads every
+// document, which a peer where nobody uses streams is spared.
+func (s *Store) StartSweeping() { s.usedOnce.Do(func() { close(s.inUse) }) }
 
 // Close stops the sweeper and waits for it. Operations go on working.
 func (s *Store) Close() {

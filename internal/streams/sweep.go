@@ -4,14 +4,11 @@ import (
 	"context"
 	"hash/maphash"
 	"math"
-	"slices"
-	"strings"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/notify"
 )
 
@@ -27,9 +24,8 @@ const (
 )
 
 // sweeper ends and drops the streams that nobody asks for, and finishes what a
-// peer that stopped has left of a fork or a delete. Each peer's sweeper looks at
-// the logs of the groups that it is responsible for. It does only what any
-// request might, so two that overlap do no harm.
+// peer that stopped has left of a fork or a delete. It does only what any
+// request might, so those of several peers can overlap and do no harm.
 type sweeper struct {
 	store *Store
 	every time.Duration
@@ -50,6 +46,10 @@ type chore struct {
 }
 
 func (w *sweeper) run(ctx context.Context) {
+	select {
+	case <-w.store.inUse:
+	case <-ctx.Done():
+	}
 	w.seed = maphash.MakeSeed()
 	for notify.Sleep(ctx, w.every, nil) {
 		if err := w.pass(ctx); err != nil && ctx.Err() == nil {
@@ -60,10 +60,6 @@ func (w *sweeper) run(ctx context.Context) {
 
 func (w *sweeper) pass(ctx context.Context) error {
 	s := w.store
-	own, err := w.ownPrefixes(ctx)
-	if err != nil || len(own) == 0 {
-		return err
-	}
 	findings := map[uint64]finding{}
 	var chores []chore
 	for cursor, more := "", true; more; {
@@ -74,8 +70,7 @@ func (w *sweeper) pass(ctx context.Context) error {
 		}
 		w.rest(ctx, began)
 		for _, doc := range page.Docs {
-			bits := keyspace.PrefixOf(keyspace.HashOf(doc.Name).Point(), 64).String()
-			if doc.Type != api.Log || !slices.ContainsFunc(own, func(prefix string) bool { return strings.HasPrefix(bits, prefix) }) {
+			if doc.Type != api.Log {
 				continue
 			}
 			key := maphash.String(w.seed, doc.Name)
@@ -98,19 +93,6 @@ func (w *sweeper) pass(ctx context.Context) error {
 	}
 	w.findings = findings
 	return nil
-}
-
-func (w *sweeper) ownPrefixes(ctx context.Context) (prefixes []string, err error) {
-	res, err := w.store.service.Do(ctx, &api.Request{Op: api.OpStatus})
-	if err != nil || res == nil || res.Status == nil {
-		return nil, err
-	}
-	for _, group := range res.Status.Groups {
-		if group.Responsible == res.Status.Peer {
-			prefixes = append(prefixes, group.Prefix)
-		}
-	}
-	return prefixes, nil
 }
 
 // examine reads past the cache, which is for the streams that are in use.
