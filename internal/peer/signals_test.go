@@ -147,7 +147,7 @@ func TestMoreIdlePollsThanALaneHoldsLeaveRoomForUpdates(t *testing.T) {
 	defer watching.Wait()
 	defer cancel()
 	for i := range rpc.MaxCalls/2 + 500 { // each polls for patches and for signals
-		established := make(chan error, 1)
+		established := make(chan struct{})
 		watching.Go(func() {
 			tell := sync.OnceFunc(func() { close(established) })
 			defer tell()
