@@ -1,10 +1,10 @@
 // Package availability estimates how likely a peer is to be online, from noisy
 // measurements that peers pass to each other, and says how many replicas that
-// calls for. It follows section 4.4 of Knežević's thesis (2007).
+// calls for. It follows section 4.4 of Knežević's thesis (2007). It also keeps a
+// peer's record of the hours at which it is online.
 //
-// It knows no network and reads no clock. Times are readings of the caller's own
-// monotonic clock, and measurements travel with their age, so no two clocks
-// have to agree.
+// It knows no network and reads no clock. Measurements travel with their age, so
+// for them no two clocks have to agree. For hours they should, roughly.
 package availability
 
 import (

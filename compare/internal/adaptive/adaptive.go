@@ -22,9 +22,9 @@ const Name = "adaptive"
 // The settings of the thesis's table 5.1. Lengths are in time units.
 const (
 	target        = 0.99
-	probes        = 30
-	historyLength = 15
-	clusterLength = 3
+	probes        = availability.Probes
+	historyLength = availability.HistoryLength
+	clusterLength = availability.ClusterLength
 )
 
 // Bounds that the sources lack.
@@ -38,9 +38,6 @@ const (
 	maxPeriod = historyLength
 	// Updates can void any number of probes, and a small storage runs out of keys.
 	maxProbeDraws = 4 * probes
-	// How many measurements a peer keeps, and how many ride on a probe's reply.
-	historyCapacity = 1024
-	gossipLimit     = 16
 	// How many replicas a peer sends at once.
 	lanes = 8
 )
@@ -110,7 +107,7 @@ func New(dht DHT, cfg Config) *Peer {
 		dht:     dht,
 		cfg:     cfg,
 		storage: storage{index: map[protocol.Key]int32{}},
-		history: availability.NewHistory(historyLength*cfg.Unit, historyCapacity),
+		history: availability.NewHistory(historyLength*cfg.Unit, availability.HistoryCapacity),
 		plan:    plan{replicas: max(cfg.Replicas, 1)},
 	}
 }

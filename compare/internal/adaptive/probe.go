@@ -66,5 +66,5 @@ func (p *Peer) answerProbe(r probeRequest) probeReply {
 	if ok && held.Version < r.Version {
 		p.storage.remove(r.Key, held.Version)
 	}
-	return probeReply{Version: held.Version, Measurements: p.history.Sample(now, gossipLimit)}
+	return probeReply{Version: held.Version, Measurements: p.history.Sample(now, availability.GossipLimit)}
 }
