@@ -36,13 +36,24 @@ type InitOptions struct {
 	// before it is acknowledged. A majority of the group is always required,
 	// and is the default.
 	AckThreshold int
+	// Placement is the policy that chooses each group's members: "closest",
+	// which is the default, "awake", "majority" or "utility".
+	Placement string
+	// TargetAvailability, such as 0.999, makes each group take the smallest odd
+	// size from Replicas up that has a live majority with that chance.
+	// MaxReplicas then bounds the size, and is 15 by default.
+	TargetAvailability float64
+	MaxReplicas        int
 }
 
 // Init creates a cluster whose first peer lives in dir, and returns the
 // cluster's ID. It writes the cluster's secret to dir/cluster.key, which every
 // other peer needs in order to join. It refuses a directory that holds data.
 func Init(dir string, opts InitOptions) (cluster string, err error) {
-	return peer.Init(dir, state.Settings{Replicas: opts.Replicas, AckThreshold: opts.AckThreshold}, nil)
+	return peer.Init(dir, state.Settings{
+		Replicas: opts.Replicas, AckThreshold: opts.AckThreshold,
+		Placement: opts.Placement, Target: opts.TargetAvailability, MaxReplicas: opts.MaxReplicas,
+	}, nil)
 }
 
 // TokenOptions say what a token allows. The zero value allows reading every
@@ -113,14 +124,24 @@ type Config struct {
 	// such as "https://app.example.com", or "*" for all.
 	AllowOrigins []string
 	// Forget turns settings off. The peer remembers Auth, the TLS files,
-	// Insecure and AllowOrigins from its last run, so leaving one out keeps it.
-	// Forget names those not to keep: "auth", "tls", "insecure", "allow-origin".
+	// Insecure, AllowOrigins, Capacity, MaxGroups and Zone from its last run, so
+	// leaving one out keeps it. Forget names those not to keep: "auth", "tls",
+	// "insecure", "allow-origin", "capacity", "max-groups", "zone".
 	Forget []string
 
 	// ReplaceAfter is how long a member of a group may be silent before it is
 	// replaced. It is also how long any other move must have been due. The
 	// default is 30 seconds.
 	ReplaceAfter time.Duration
+
+	// Capacity is the bytes of documents beyond which the peer asks groups to
+	// replace it, and MaxGroups the number of groups. The defaults are what the
+	// disk holds, and 16.
+	Capacity  int64
+	MaxGroups int
+	// Zone labels peers that may fail together, such as those of one rack.
+	// Groups spread their members over the zones.
+	Zone string
 
 	// Logger receives the peer's logs. With nil there are none.
 	Logger *zap.Logger
@@ -137,7 +158,8 @@ func Start(ctx context.Context, cfg Config) (*Peer, error) {
 		Dir: cfg.Dir, Listen: cfg.Listen, HTTP: cfg.HTTP, Advertise: cfg.Advertise, DisableHTTP: cfg.DisableHTTP,
 		Join: cfg.Join, KeyFile: cfg.KeyFile, Insecure: cfg.Insecure, AllowOrigins: cfg.AllowOrigins,
 		CAFile: cfg.CAFile, Auth: cfg.Auth, TLSCert: cfg.TLSCert, TLSKey: cfg.TLSKey, Forget: cfg.Forget,
-		ReplaceAfter: cfg.ReplaceAfter, Logger: cfg.Logger, Hooks: peer.HooksOf(ctx),
+		ReplaceAfter: cfg.ReplaceAfter, Capacity: cfg.Capacity, MaxGroups: cfg.MaxGroups, Zone: cfg.Zone,
+		Logger: cfg.Logger, Hooks: peer.HooksOf(ctx),
 	})
 	if err != nil {
 		return nil, err

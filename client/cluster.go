@@ -19,6 +19,10 @@ type Group struct {
 	// while there is none.
 	Responsible string   `json:"responsible"`
 	Members     []Member `json:"members"`
+	// [Client.Locate] also gives the policy that chooses the members, and for each
+	// member's peer the reason why it is one. The reasons are for people to read.
+	Placement string            `json:"placement,omitempty"`
+	Reasons   map[string]string `json:"reasons,omitempty"`
 }
 
 // Member is one holder in a [Group].
@@ -79,7 +83,7 @@ func groupOf(g api.Group) Group {
 	for i, m := range g.Members {
 		members[i] = Member(m)
 	}
-	return Group{Prefix: g.Prefix, Responsible: g.Responsible, Members: members}
+	return Group{Prefix: g.Prefix, Responsible: g.Responsible, Members: members, Placement: g.Placement, Reasons: g.Reasons}
 }
 
 // Leave makes the client's peer hand over every replica and stop. It takes as

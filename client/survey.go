@@ -29,6 +29,10 @@ type PeerHealth struct {
 	Version string `json:"version"`
 	// Groups is the number of replicas that it holds.
 	Groups int `json:"groups"`
+	// UsedBytes is about what they take. The others are as the peer was started.
+	UsedBytes     uint64 `json:"used_bytes,omitempty"`
+	CapacityBytes uint64 `json:"capacity_bytes,omitempty"`
+	Zone          string `json:"zone,omitempty"`
 }
 
 // GroupHealth describes a [Group] as its responsible peer sees it. If it has
@@ -43,6 +47,23 @@ type GroupHealth struct {
 	UnderReplicated bool `json:"under_replicated"`
 	// Available says that the group can acknowledge updates.
 	Available bool `json:"available"`
+	// Placement is the policy that chooses the members.
+	Placement string `json:"placement,omitempty"`
+	// Availability is set if the group's size adapts, and there is an estimate.
+	Availability *Availability `json:"availability,omitempty"`
+}
+
+// Availability is what a group's size is based on.
+type Availability struct {
+	// Target is the wanted chance of a live majority, and Peers the estimated
+	// share of peers that are online.
+	Target float64 `json:"target"`
+	Peers  float64 `json:"peers"`
+	// Size is the smallest that meets the target, if Met, and else the one that
+	// the group settles for. Majority is the best chance up to that size.
+	Size     int     `json:"size"`
+	Majority float64 `json:"majority"`
+	Met      bool    `json:"met"`
 }
 
 // MemberHealth describes a [Member].
@@ -78,6 +99,7 @@ func (c *Client) Cluster(ctx context.Context) (Cluster, error) {
 		cluster.Groups = append(cluster.Groups, GroupHealth{
 			Prefix: g.Prefix, Responsible: g.Responsible, Members: members,
 			Replicas: g.Replicas, UnderReplicated: g.UnderReplicated, Available: g.Available,
+			Placement: g.Placement, Availability: (*Availability)(g.Availability),
 		})
 	}
 	return cluster, nil

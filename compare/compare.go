@@ -22,7 +22,7 @@ import (
 )
 
 // Suites returns the names of the suites, in the order in which they run.
-func Suites() []string { return []string{"ctrm", "adaptive", "churn", "calibration"} }
+func Suites() []string { return []string{"ctrm", "adaptive", "churn", "placement", "calibration"} }
 
 // Config describes a comparison. A setting that is nil leaves each experiment
 // its own, and an experiment ignores one that it varies or has no use for.

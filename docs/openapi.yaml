@@ -629,6 +629,13 @@ components:
             properties:
               peer: { type: string }
               voter: { type: boolean }
+        placement:
+          description: When a name is located, the policy that chooses the members.
+          type: string
+        reasons:
+          description: When a name is located, why each member is one, by peer. The wording may change.
+          type: object
+          additionalProperties: { type: string }
     Status:
       type: object
       required: [peer, cluster, version, addresses, groups]
@@ -665,6 +672,9 @@ components:
               url: { type: string }
               version: { type: string }
               groups: { type: integer, description: The number of replicas that it holds. }
+              used_bytes: { type: integer, description: About what they take. }
+              capacity_bytes: { type: integer }
+              zone: { type: string }
         groups:
           type: array
           items:
@@ -676,6 +686,17 @@ components:
               replicas: { type: integer, description: The number of voters that it should have. }
               under_replicated: { type: boolean }
               available: { type: boolean }
+              placement: { type: string }
+              availability:
+                description: What the size is based on, if it adapts and there is an estimate.
+                type: object
+                required: [target, peers, size, majority, met]
+                properties:
+                  target: { type: number, description: The wanted chance of a live majority. }
+                  peers: { type: number, description: The estimated share of peers that are online. }
+                  size: { type: integer, description: "The smallest size that meets the target, or else the one that the group settles for." }
+                  majority: { type: number, description: The best chance of a live majority up to that size. }
+                  met: { type: boolean }
               members:
                 type: array
                 items:

@@ -154,6 +154,7 @@ func (a *applier) commit() error {
 	if a.spoilt != nil || a.behind == nil {
 		return a.spoilt
 	}
+	a.replica.footprint.wrote(a.batch.Size(), a.replica.host.store.Flushes())
 	a.batch.Save(a.behind.key(), a.behind)
 	if a.spoilt = a.batch.Commit(store.Buffered); a.spoilt != nil {
 		return a.spoilt

@@ -27,8 +27,13 @@ func (h *Host) Leave(ctx context.Context) (err error) {
 	defer func() { h.monitor.announce(func(a *alive) { a.Leaving = err == nil }) }()
 	for unhindered := time.Now(); ; {
 		held, err := h.held()
-		if err != nil || len(held) == 0 {
+		if err != nil {
 			return err
+		}
+		if len(held) == 0 {
+			h.monitor.announce(func(a *alive) { a.Leaving = true })
+			h.sayFarewell()
+			return nil
 		}
 		if obstacle := h.obstacleToLeaving(ctx, held); obstacle == nil {
 			unhindered = time.Now()
@@ -64,15 +69,19 @@ func (h *Host) obstacleToLeaving(ctx context.Context, held []record) error {
 				staying += count(h.rate(m.ID, h.monitor.health(m.ID.peer())) == placement.Live)
 			}
 		}
-		spare := 0
-		for _, p := range r.host.neighbours.Load().candidates(&rec) {
-			spare += count(!rec.Members.voters().hasPeer(p.ID) && h.monitor.health(p.ID).willing())
+		var willing, spare int
+		for _, p := range r.candidates(&rec) {
+			if !rec.Members.voters().hasPeer(p.ID) && h.monitor.health(p.ID).willing() {
+				willing, spare = willing+1, spare+count(p.Member || p.Admits(r.group(&rec)))
+			}
 		}
 		confirm, cancel := context.WithTimeout(ctx, confirmTimeout)
 		err := r.catchUp(confirm)
 		cancel()
 		var why string
 		switch copies := staying + spare; {
+		case spare == 0 && willing > 0 && staying < rec.Settings.Replicas:
+			why = "no other peer has room for it; raise --capacity or --max-groups on one, or add a peer first"
 		case copies == 0:
 			why = "no other live peer can hold its data; add a peer first"
 		case copies < rec.Settings.AckThreshold:
@@ -94,6 +103,7 @@ func (h *Host) obstacleToLeaving(ctx context.Context, held []record) error {
 func (h *Host) HandOver(ctx context.Context) {
 	h.monitor.announce(func(a *alive) { a.Stopping = true })
 	h.abdicate(ctx)
+	h.savePresence(0)
 }
 
 func (h *Host) abdicate(ctx context.Context) {
@@ -111,7 +121,7 @@ func (t *tenure) abdicate(ctx context.Context) {
 	r := t.replica
 	view := t.view(r.applier.record())
 	for ctx.Err() == nil && t.ctx.Err() == nil {
-		successor := r.host.planner().Successor(view)
+		successor := placement.Successor(view)
 		if successor == "" {
 			return
 		}

@@ -1,6 +1,7 @@
 package group
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,6 +35,8 @@ type Host struct {
 	logger       *zap.Logger
 	metrics      *metrics.Metrics
 	replaceAfter time.Duration
+	day          time.Duration
+	limits       placement.Limits
 	tail         hosting.LogTail
 	auditEvery   time.Duration
 	onFault      func(error)
@@ -48,6 +51,8 @@ type Host struct {
 	// control carries heartbeats and votes, which must not queue behind the
 	// entries on bulk.
 	control, bulk *rpc.Lane
+	census        *rpc.Lane
+	observer      observer
 	monitor       monitor
 	watchers      watchers
 	signals       *signals.Hub
@@ -71,8 +76,9 @@ func Open(cfg hosting.Config) (*Host, error) {
 		store: cfg.Store, overlay: cfg.Overlay, directory: cfg.Directory, logger: cfg.Logger, metrics: cfg.Metrics,
 		replaceAfter: cfg.ReplaceAfter, tail: cfg.LogTail, auditEvery: cfg.AuditEvery, onFault: cfg.OnFault, onStep: cfg.OnStep,
 		wake: make(chan struct{}, 1), reclaim: make(chan keyspace.Hash, 4096), reading: make(chan struct{}, maxReading),
-		signals: signals.NewHub(time.Now),
+		signals: signals.NewHub(time.Now), limits: cfg.Limits, day: cmp.Or(cfg.Day, 24*time.Hour),
 	}
+	h.startObserving()
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.monitor = monitor{host: h, detector: failure.New(beat, time.Now), mine: alive{Life: cfg.Life}, watched: map[string]*watch{}}
 	h.replicas.Store(&map[keyspace.Point]*replica{})
@@ -81,12 +87,14 @@ func Open(cfg hosting.Config) (*Host, error) {
 	err := h.reshape(func() error {
 		h.control = rpc.NewLane(h.overlay, "control", h.receive)
 		h.bulk = rpc.NewLane(h.overlay, "entries", h.receive)
+		h.census = rpc.NewLane(h.overlay, "census", h.answerCensus)
 		return nil
 	})
 	if err != nil {
 		h.Close()
 		return nil, err
 	}
+	h.renewProfile()
 	h.handleFrames(snapshotService, h.receiveSnapshot)
 	h.handleFrames(aliveService, h.monitor.sendAlive)
 	h.wg.Go(func() {
@@ -98,6 +106,8 @@ func Open(cfg hosting.Config) (*Host, error) {
 		}
 	})
 	h.wg.Go(h.startNewborn)
+	h.wg.Go(h.keepProfile)
+	h.wg.Go(h.takeCensus)
 	h.wg.Go(h.guardStore)
 	h.wg.Go(h.scrub)
 	h.wg.Go(h.reclaimSpace)
@@ -117,6 +127,7 @@ func (h *Host) Close() {
 	h.lifecycle.Unlock()
 	h.control.Close()
 	h.bulk.Close()
+	h.census.Close()
 	h.wg.Wait()
 }
 
@@ -225,42 +236,4 @@ func (h *Host) stopReplica(anchor keyspace.Point) *replica {
 		r.stop()
 	}
 	return r
-}
-
-// neighbours is the overlay as this peer sees it, with peer IDs as IDs.
-type neighbours struct {
-	peers       []placement.Peer
-	overlaySize int
-}
-
-// candidates returns the peers that a group's responsible peer keeps an eye on:
-// enough to replace every member, and to see that the group should split.
-func (n *neighbours) candidates(rec *record) []placement.Peer {
-	return placement.Closest{}.Choose(rec.prefix(), n.peers, 2*rec.Settings.Replicas)
-}
-
-// survey looks at the overlay and the disk, and decides whom to watch.
-func (h *Host) survey() {
-	near := &neighbours{}
-	var points []keyspace.Point
-	for _, peer := range h.overlay.Peers() {
-		point := dht.PointOf(peer)
-		near.peers, points = append(near.peers, placement.Peer{ID: peer, Point: point}), append(points, point)
-	}
-	near.overlaySize = placement.OverlaySize(h.point, points)
-	h.neighbours.Store(near)
-
-	watched := map[string]bool{}
-	for _, r := range *h.replicas.Load() {
-		for _, m := range r.members() {
-			watched[m.ID.peer()] = true
-		}
-		if r.tenure.Load() != nil || h.leaving.Load() {
-			for _, p := range near.candidates(r.applier.record()) {
-				watched[p.ID] = true
-			}
-		}
-	}
-	h.monitor.watch(watched)
-	h.measureDisk()
 }

@@ -14,7 +14,7 @@ import (
 
 // receiveSnapshot serves one transfer.
 func (h *Host) receiveSnapshot(from string, stream *frames) {
-	var rec record
+	var rec preface
 	message, err := stream.read()
 	if err == nil {
 		_, message, err = h.open(from, message)
@@ -23,7 +23,7 @@ func (h *Host) receiveSnapshot(from string, stream *frames) {
 		err = wire.Unmarshal(message, &rec)
 	}
 	if err == nil {
-		err = h.acceptSnapshot(stream, &rec)
+		err = h.acceptSnapshot(stream, &rec.record, rec.Bytes)
 	}
 	v := verdict{Have: err == nil}
 	if r := h.replica(rec.anchor()); r != nil {
@@ -35,7 +35,7 @@ func (h *Host) receiveSnapshot(from string, stream *frames) {
 	_ = stream.write(wire.Marshal(&v)) // the sender tries again
 }
 
-func (h *Host) acceptSnapshot(stream *frames, rec *record) error {
+func (h *Host) acceptSnapshot(stream *frames, rec *record, bytes uint64) error {
 	if _, busy := h.receiving.LoadOrStore(rec.anchor(), true); busy {
 		return errors.New("another snapshot of the group is arriving")
 	}
@@ -47,6 +47,11 @@ func (h *Host) acceptSnapshot(stream *frames, rec *record) error {
 	if r := h.replica(rec.anchor()); r != nil && r.covers(rec.Applied) {
 		return nil
 	}
+	release, err := h.admit(rec, bytes)
+	if err != nil {
+		return err
+	}
+	defer release()
 	if err := stream.write(wire.Marshal(&verdict{})); err != nil {
 		return err
 	}

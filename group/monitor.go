@@ -3,12 +3,14 @@ package group
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/failure"
 	"github.com/ctrm-project/ctrm/internal/notify"
+	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
@@ -38,6 +40,8 @@ type alive struct {
 	Full bool
 	// Damaged says that its store is, and that it will rebuild when it can.
 	Damaged bool
+	// Profile comes with the first message, and then whenever it is renewed.
+	Profile *placement.Profile
 }
 
 // fit reports whether others should come to depend on the peer.
@@ -63,6 +67,7 @@ type monitor struct {
 	// changed fires when a verdict or a peer's message changes.
 	changed    notify.Signal
 	ownChanged notify.Signal
+	profile    atomic.Pointer[placement.Profile]
 
 	mu      sync.RWMutex
 	mine    alive
@@ -92,9 +97,13 @@ func (m *monitor) announce(change func(*alive)) {
 }
 
 func (m *monitor) sendAlive(_ string, stream *frames) {
+	var sent *placement.Profile
 	for {
-		news := m.ownChanged.Next()
-		if stream.write(wire.Marshal(new(m.own()))) != nil || !notify.Sleep(m.host.ctx, untilBeat(), news) {
+		news, message := m.ownChanged.Next(), m.own()
+		if profile := m.profile.Load(); profile != sent {
+			message.Profile, sent = profile, profile
+		}
+		if stream.write(wire.Marshal(&message)) != nil || !notify.Sleep(m.host.ctx, untilBeat(), news) {
 			return
 		}
 	}
@@ -105,7 +114,9 @@ func (m *monitor) health(peer string) health {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	if peer == m.host.self.peer() {
-		return health{alive: m.mine}
+		own := health{alive: m.mine}
+		own.Profile = m.profile.Load()
+		return own
 	}
 	if w := m.watched[peer]; w != nil {
 		return health{w.last, m.detector.Judge(peer)}
@@ -154,9 +165,15 @@ func (m *monitor) listen(ctx context.Context, peer string, w *watch) {
 			m.detector.Broken(peer)
 		default:
 			m.detector.Alive(peer)
-			if w.last != *message {
+			// The profiles of the watched peers are this one's availability table.
+			// They change all the time, and can wait for the next beat.
+			told := message.Profile
+			if message.Profile = w.last.Profile; w.last != *message {
 				w.last = *message
 				m.changed.Fire()
+			}
+			if told != nil {
+				w.last.Profile = placement.Heard(w.last.Profile, *told)
 			}
 		}
 		m.judge(peer, w)
@@ -164,7 +181,7 @@ func (m *monitor) listen(ctx context.Context, peer string, w *watch) {
 	const firstPause = 10 * time.Millisecond
 	for pause := firstPause; ; pause = min(2*pause, beat) {
 		if stream, err := dialFrames(ctx, m.host.overlay, peer, aliveService); err == nil {
-			for message := (alive{}); stream.decode(&message) == nil; pause = firstPause {
+			for message := (alive{}); stream.decode(&message) == nil; message, pause = (alive{}), firstPause {
 				note(&message)
 			}
 			stream.close()

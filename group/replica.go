@@ -51,6 +51,7 @@ type replica struct {
 	audit       atomic.Pointer[audit]
 	obsolete    sync.Once
 	freshness   freshness
+	footprint   footprint
 }
 
 type termStart struct {

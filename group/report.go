@@ -5,12 +5,13 @@ import (
 	"slices"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
 // Report describes this peer's replicas. It needs no quorum.
 func (h *Host) Report() state.Report {
-	report := state.Report{Leaving: h.monitor.own().Leaving}
+	report := state.Report{Leaving: h.monitor.own().Leaving, Limits: h.limits, Used: placement.Used(h.holdings())}
 	replicas := *h.replicas.Load()
 	for _, anchor := range slices.Sorted(maps.Keys(replicas)) {
 		r := replicas[anchor]
@@ -28,7 +29,10 @@ func (t *tenure) health() api.GroupHealth {
 	rec := r.applier.record()
 	g := api.GroupHealth{
 		Prefix: rec.prefix().String(), Responsible: h.self.peer(),
-		Replicas: rec.Settings.Replicas, Available: t.shortage.Load() == nil,
+		Replicas: r.size(rec), Available: t.shortage.Load() == nil, Placement: rec.Settings.Policy(),
+	}
+	if o := t.outlook.Load(); o.Known {
+		g.Availability = &api.Availability{Target: rec.Settings.Target, Peers: o.Online, Majority: o.Chance, Size: o.Fitting, Met: o.Met}
 	}
 	commit, liveVoters := r.raft.CommitIndex(), 0
 	for _, m := range rec.Members {

@@ -41,6 +41,8 @@ func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error)
 			return state.Answer{}, errNoResponsible
 		}
 		return t.relay(ctx, task)
+	case req.Op == api.OpLocate && req.Name != "" && !req.Stale && r.tenure.Load() == nil:
+		return state.Answer{}, errNoResponsible // which alone knows the reasons
 	case task.Poll:
 		return h.screen(r.poll(ctx, task))
 	case !req.Stale:
@@ -70,7 +72,11 @@ func (r *replica) read(ctx context.Context, task state.Task) (state.Answer, erro
 		if !desc.Prefix.Contains(task.Point) {
 			return state.Answer{}, state.ErrOutside
 		}
-		return state.Answer{Response: &api.Response{Group: new(desc.Group())}, Prefix: desc.Prefix}, nil
+		g := desc.Group()
+		if t := r.tenure.Load(); t != nil && task.Request.Name != "" {
+			g.Placement, g.Reasons = r.applier.record().Settings.Policy(), t.explain()
+		}
+		return state.Answer{Response: &api.Response{Group: &g}, Prefix: desc.Prefix}, nil
 	}
 	var document *keyspace.Hash
 	if task.Request.Op != api.OpList {

@@ -18,7 +18,7 @@ import (
 // streamed to a member that the log no longer reaches:
 //
 //	sender                          receiver
-//	envelope, record         →
+//	envelope, preface        →
 //	                         ←      verdict: send, have it, or refused
 //	chunk … chunk, last one  →
 //	                         ←      verdict: have it, or refused
@@ -30,6 +30,12 @@ const (
 	snapshotService = "snapshot"
 	chunkBytes      = 256 << 10
 )
+
+// preface is a record, with about the bytes of the documents that go with it.
+type preface struct {
+	record
+	Bytes uint64 `codec:"bytes"`
+}
 
 // chunk is a run of keys in one space, in order.
 type chunk struct {
@@ -108,7 +114,7 @@ func (r *replica) sendSnapshot(term uint64, to memberID) (sent position, theirTe
 	if !r.leads(term) {
 		return sent, 0, errDeposed
 	}
-	v, err := offer(stream, r.seal(verbSnapshot, to, &rec, 0))
+	v, err := offer(stream, r.seal(verbSnapshot, to, &preface{rec, r.group(&rec).Bytes}, 0))
 	if err != nil || v.Have {
 		return rec.Applied, v.Term, err
 	}

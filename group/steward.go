@@ -32,7 +32,7 @@ const (
 // steps one at a time, each after the one before has been applied.
 func (t *tenure) steward() {
 	r := t.replica
-	planner := r.host.planner()
+	planner := &placement.Planner{Policy: placement.Named(r.applier.record().Settings.Placement), Damping: r.host.replaceAfter}
 	// The planner's clock, like the detector's, stands still during a pause.
 	var clock time.Duration
 	shunned := map[string]time.Time{}
@@ -47,7 +47,8 @@ func (t *tenure) steward() {
 		t.judgeLearners(&view, shunned)
 		wait := untilBeat()
 		if slices.Equal(rec.Members, r.members()) && !r.host.monitor.own().Stopping {
-			if step := planner.Next(view, clock); step.Action != placement.Nothing {
+			step := planner.Next(view, clock)
+			if t.noteOutlook(planner.Outlook()); step.Action != placement.Nothing {
 				planner.Taken(step)
 				if err := t.take(step, rec); err == nil {
 					wait = electionPoll
@@ -62,30 +63,42 @@ func (t *tenure) steward() {
 	}
 }
 
-func (h *Host) planner() *placement.Planner {
-	return &placement.Planner{Policy: placement.Closest{}, Damping: h.replaceAfter}
+func (t *tenure) noteOutlook(o placement.Outlook) {
+	if before := t.outlook.Swap(&o); before.Size != 0 && before.Size != o.Size {
+		t.replica.logger.Info("changed the size of the group", zap.Int("voters", o.Size), zap.Float64("peer_availability", o.Online))
+	}
+}
+
+// explain says why the group has each member, by peer.
+func (t *tenure) explain() map[string]string {
+	rec, reasons := t.replica.applier.record(), map[string]string{}
+	all := placement.Explain(placement.Named(rec.Settings.Placement), t.view(rec), t.replica.size(rec))
+	for _, m := range rec.Members {
+		reasons[m.ID.peer()] = all[string(m.ID)]
+	}
+	return reasons
 }
 
 func (t *tenure) view(rec *record) placement.View {
 	r, h := t.replica, t.replica.host
-	near := h.neighbours.Load()
 	view := placement.View{
-		Prefix: rec.prefix(), Self: string(h.self), OverlaySize: near.overlaySize,
+		Group: r.group(rec), Self: string(h.self), OverlaySize: h.neighbours.Load().overlaySize,
 		Replicas: rec.Settings.Replicas, AckThreshold: rec.Settings.AckThreshold,
+		Target: rec.Settings.Target, MaxReplicas: rec.Settings.MaxReplicas, Estimate: h.estimate,
 	}
 	end := r.log.end().Index
 	for _, m := range rec.Members {
 		known, match := h.monitor.health(m.ID.peer()), r.followers.match(t.term, m.ID)
 		view.Members = append(view.Members, placement.Member{
-			Peer:  placement.Peer{ID: string(m.ID), Point: dht.PointOf(m.ID.peer())},
+			Peer:  placement.Peer{ID: string(m.ID), Point: dht.PointOf(m.ID.peer()), Profile: known.Profile},
 			Voter: m.Voter, Health: h.rate(m.ID, known),
 			CaughtUp: m.ID == h.self || known.fit() && match >= rec.MembersIndex && match+nearlyAll >= end,
 		})
 	}
-	for _, p := range near.candidates(rec) {
+	for _, p := range r.candidates(rec) {
 		known := h.monitor.health(p.ID)
 		if id := newMemberID(p.ID, known.Life); known.willing() && !rec.Members.has(id) {
-			view.Spare = append(view.Spare, placement.Peer{ID: string(id), Point: p.Point})
+			view.Spare = append(view.Spare, placement.Peer{ID: string(id), Point: p.Point, Profile: known.Profile})
 		}
 	}
 	return view

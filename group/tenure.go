@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/uct"
 )
@@ -32,6 +33,7 @@ type tenure struct {
 	shortage atomic.Pointer[error]
 	// crowded is a live member whose disk is nearly full, if there is one.
 	crowded atomic.Pointer[memberID]
+	outlook atomic.Pointer[placement.Outlook]
 }
 
 var errDeposed = state.NotApplied("the responsible peer has changed")
@@ -39,6 +41,7 @@ var errDeposed = state.NotApplied("the responsible peer has changed")
 func newTenure(r *replica, term uint64) *tenure {
 	t := &tenure{replica: r, term: term, established: make(chan struct{})}
 	t.ctx, t.cancel = context.WithCancel(r.ctx)
+	t.outlook.Store(&placement.Outlook{})
 	t.proposer.init(t)
 	t.reads.start(t.ctx, &t.wg, t.confirm)
 	r.logger.Info("responsible for the group", zap.Stringer("prefix", r.applier.record().prefix()), zap.Uint64("term", term))
@@ -141,7 +144,8 @@ func (t *tenure) publish() {
 		}
 		ctx, cancel := context.WithTimeout(t.ctx, timeout)
 		// The lookup also connects this peer to those nearest the anchor.
-		_, _ = r.host.overlay.Closest(ctx, r.anchor)
+		near, _ := r.host.overlay.Closest(ctx, r.anchor)
+		r.host.directory.Introduce(desc, near)
 		if err := r.host.directory.Publish(ctx, desc); err != nil {
 			r.logger.Debug("could not publish the descriptor", zap.Error(err))
 		}

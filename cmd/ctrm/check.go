@@ -44,9 +44,13 @@ faults, the peers' logs and Porcupine's visualisation are saved in --out.`,
 		}
 		return check.KnownFault(name)
 	})
+	place := addPlacementFlags(cmd)
 	out := addPathFlag(cmd, "out", "save the run in `DIR`, which must be new or empty (default: a new temporary one)")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		cfg := check.Config{Peers: peers.val, Duration: duration.val, Seed: seed.val, Faults: chosen.val, Progress: a.stderr}
+		cfg := check.Config{
+			Peers: peers.val, Duration: duration.val, Seed: seed.val, Faults: chosen.val, Progress: a.stderr,
+			Placement: place.policy.val, Target: place.target.val,
+		}
 		if slices.Contains(cfg.Faults, noFaults) {
 			if len(cfg.Faults) > 1 {
 				return usagef("%s has both %s and a fault; give one or the other", source(cmd, "faults"), noFaults)

@@ -26,6 +26,7 @@ and a self-contained report.html into DIR. With no SUITE, all run:
   ctrm         the CTRM paper's figures 4 to 9, and a partition
   adaptive     the scenarios of the thesis on the adaptive protocol
   churn        all protocols, as peers are online from 20% to 99% of the time
+  placement    the policies that choose members, on peers that differ
   calibration  the simulator against up to 64 real peers on loopback
 
 The same seed gives the same simulated rows. A setting that is not given leaves

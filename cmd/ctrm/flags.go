@@ -60,9 +60,13 @@ func addDataFlag(cmd *cobra.Command, usage string) *value[string] {
 	return v
 }
 
-func addChoiceFlag(cmd *cobra.Command, name, byDefault, usage string, choices ...string) *value[string] {
+func anyOf(choices []string) string {
 	last := len(choices) - 1
-	options := strings.Join(choices[:last], ", ") + " or " + choices[last]
+	return strings.Join(choices[:last], ", ") + " or " + choices[last]
+}
+
+func addChoiceFlag(cmd *cobra.Command, name, byDefault, usage string, choices ...string) *value[string] {
+	options := anyOf(choices)
 	v := &value[string]{val: byDefault, text: byDefault, parse: func(text string) (string, error) {
 		if !slices.Contains(choices, text) {
 			return "", errors.New("give " + options)

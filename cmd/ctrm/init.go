@@ -7,10 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ctrm-project/ctrm"
+	"github.com/ctrm-project/ctrm/internal/peer"
+	"github.com/ctrm-project/ctrm/internal/state"
 )
-
-// maxReplicas is the bound of ctrm.Init, repeated so that more is wrong usage.
-const maxReplicas = 15
 
 func (a *app) initCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -20,20 +19,29 @@ func (a *app) initCommand() *cobra.Command {
 secret to DIR/cluster.key. Do this once: every other peer joins with
 "ctrm serve --join". A directory that already holds data is refused.`,
 		Example: `  ctrm init --data peer1
-  ctrm init --data peer1 --replicas 5 --ack-threshold 4`,
+  ctrm init --data peer1 --replicas 5 --ack-threshold 4
+  ctrm init --data peer1 --placement majority --target-availability 0.999`,
 		Args:              arguments(),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	data := addDataFlag(cmd, "the first peer's data directory `DIR`")
 	require(cmd, "data")
-	replicas := addFlag(cmd, "replicas", "3", "keep each document on `N` peers", countUpTo(maxReplicas))
-	threshold := addFlag(cmd, "ack-threshold", "", "acknowledge an update once `N` holders have it on disk (default: a majority)", countUpTo(maxReplicas))
+	replicas := addFlag(cmd, "replicas", "3", "keep each document on `N` peers", countUpTo(peer.MaxReplicas))
+	threshold := addFlag(cmd, "ack-threshold", "", "acknowledge an update once `N` holders have it on disk (default: a majority)", countUpTo(peer.MaxReplicas))
+	place := addPlacementFlags(cmd)
+	most := addFlag(cmd, "max-replicas", "", "with --target-availability, grow a group to at most `N` peers (default 15)", countUpTo(peer.MaxReplicas))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if threshold.val > replicas.val {
 			return usagef("%s is %d, but a document has only %d holders; lower it, or raise %s",
 				source(cmd, "ack-threshold"), threshold.val, replicas.val, source(cmd, "replicas"))
 		}
-		cluster, err := ctrm.Init(data.val, ctrm.InitOptions{Replicas: replicas.val, AckThreshold: threshold.val})
+		if _, err := peer.CompleteSettings(state.Settings{Replicas: replicas.val, Target: place.target.val, MaxReplicas: most.val}); err != nil {
+			return usagef("%v", withVariables(cmd, err))
+		}
+		cluster, err := ctrm.Init(data.val, ctrm.InitOptions{
+			Replicas: replicas.val, AckThreshold: threshold.val,
+			Placement: place.policy.val, TargetAvailability: place.target.val, MaxReplicas: most.val,
+		})
 		if err != nil {
 			return withVariables(cmd, err)
 		}

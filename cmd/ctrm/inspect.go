@@ -15,7 +15,8 @@ func (a *app) locateCommand() *cobra.Command {
 		Use:   "locate NAME",
 		Short: "Show the group that holds a document",
 		Long: `Show the group that holds a document, or would hold it: its prefix of the hash
-space, its members, and which of them is responsible for ordering updates.`,
+space, its members, which of them is responsible for ordering updates, and why
+each was chosen.`,
 		Example: `  ctrm locate notes`,
 		Args:    arguments("NAME"),
 	}
@@ -49,6 +50,9 @@ func (a *app) printGroup(group client.Group) {
 	a.printRow("Group", title)
 	for _, member := range group.Members {
 		a.printRow("Member", member.Peer+"  "+role(member.Voter, member.Peer == group.Responsible))
+		if reason := group.Reasons[member.Peer]; reason != "" {
+			a.printRow("", group.Placement+": "+reason)
+		}
 	}
 }
 

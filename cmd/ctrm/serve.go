@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
@@ -11,6 +12,9 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/ctrm-project/ctrm"
+	"github.com/ctrm-project/ctrm/internal/bytesize"
+	"github.com/ctrm-project/ctrm/internal/peer"
+	"github.com/ctrm-project/ctrm/internal/placement"
 )
 
 // peerFlags are the flags that serve and dev share.
@@ -54,8 +58,8 @@ exits, the peer hands its responsibilities to other members.
 
 The directory comes from "ctrm init", or is new and joins a cluster with --join
 and --key-file. A restart needs only --data: the peer remembers its cluster, the
-other peers, its own addresses, and --auth, TLS, --insecure and --allow-origin.
-To turn one of those off, name it in --forget.`,
+other peers, its own addresses, and --auth, TLS, --insecure, --allow-origin,
+--capacity, --max-groups and --zone. To turn one of those off, name it in --forget.`,
 		Example: `  ctrm serve --data peer1
   ctrm serve --data peer2 --listen 127.0.0.1:7501 --http 127.0.0.1:7401 \
     --join http://127.0.0.1:7400 --key-file peer1/cluster.key
@@ -75,6 +79,9 @@ To turn one of those off, name it in --forget.`,
 	auth := cmd.Flags().Bool("auth", false, "require a token from \"ctrm token\" of every client")
 	tlsCert := addPathFlag(cmd, "tls-cert", "serve clients https with the certificate in this PEM `FILE`, which may be renewed in place")
 	tlsKey := addPathFlag(cmd, "tls-key", "PEM `FILE` with the key of --tls-cert")
+	capacity := addFlag(cmd, "capacity", "", "hand replicas to other peers beyond this `SIZE` of documents, such as 20GB (default: what the disk holds)", bytesize.Parse)
+	maxGroups := addFlag(cmd, "max-groups", "", fmt.Sprintf("be a member of at most `N` groups (default %d)", placement.DefaultMaxGroups), countUpTo(math.MaxInt))
+	zone := addFlag(cmd, "zone", "", "the `LABEL` of the peers that may fail together with this one; groups spread over zones", parseZone)
 	forget := addListFlag(cmd, "forget", "", "turn off a remembered `SETTING`: "+forgettableText+"; can be repeated", checkForget)
 	flags := addPeerFlags(cmd, "info")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -95,7 +102,7 @@ To turn one of those off, name it in --forget.`,
 		defer stop()
 		peer, err := ctrm.Start(ctx, ctrm.Config{
 			Dir: data.val, Listen: listen.val, HTTP: http.val, Join: join.val, KeyFile: keyFile.val,
-			Advertise: advertise.val, ReplaceAfter: replaceAfter.val,
+			Advertise: advertise.val, ReplaceAfter: replaceAfter.val, Capacity: capacity.val, MaxGroups: maxGroups.val, Zone: zone.val,
 			CAFile: caFile.val, Auth: *auth, TLSCert: tlsCert.val, TLSKey: tlsKey.val, Forget: forget.val,
 			Insecure: *flags.insecure, AllowOrigins: flags.origins.val, Logger: logger,
 		})
@@ -141,10 +148,10 @@ func adviceToJoin(peer *ctrm.Peer, dir string) string {
 	return advice
 }
 
-const forgettableText = "auth, tls, insecure or allow-origin"
+var forgettableText = anyOf(peer.Forgettable)
 
 func checkForget(setting string) error {
-	if !slices.Contains([]string{"auth", "tls", "insecure", "allow-origin"}, setting) {
+	if !slices.Contains(peer.Forgettable, setting) {
 		return errors.New("give " + forgettableText)
 	}
 	return nil

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ctrm-project/ctrm/client"
+	"github.com/ctrm-project/ctrm/internal/bytesize"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -61,8 +62,11 @@ func plural(n int, noun string) string {
 
 func summary(c client.Cluster) string {
 	up := len(slices.DeleteFunc(slices.Clone(c.Peers), func(p client.PeerHealth) bool { return !p.Reachable }))
-	var down, short int
+	var down, short, belowTarget int
 	for _, g := range c.Groups {
+		if g.Availability != nil && !g.Availability.Met {
+			belowTarget++
+		}
 		if !g.Available {
 			down++
 		} else if g.UnderReplicated {
@@ -79,6 +83,9 @@ func summary(c client.Cluster) string {
 	if down+short == 0 {
 		text += ", fully replicated"
 	}
+	if belowTarget > 0 {
+		text += fmt.Sprintf("; %d cannot meet the target availability", belowTarget)
+	}
 	return text
 }
 
@@ -87,6 +94,15 @@ func peerState(p client.PeerHealth) string {
 		return "not answering"
 	}
 	text := fmt.Sprintf("%s  %s  %s", cmp.Or(p.URL, "no HTTP"), p.Version, plural(p.Groups, "group"))
+	if p.CapacityBytes > 0 {
+		text += fmt.Sprintf(", %s of %s", bytesize.Format(p.UsedBytes), bytesize.Format(p.CapacityBytes))
+		if p.UsedBytes > p.CapacityBytes {
+			text += ", over capacity"
+		}
+	}
+	if p.Zone != "" {
+		text += ", zone " + p.Zone
+	}
 	if p.Leaving {
 		text += ", leaving"
 	}
@@ -102,6 +118,9 @@ func (a *app) printGroupHealth(g client.GroupHealth) {
 		title += fmt.Sprintf(", under-replicated (it should have %s)", plural(g.Replicas, "live voter"))
 	}
 	a.printRow("Group", title)
+	if g.Availability != nil {
+		a.printRow("Size", outlook(g.Availability))
+	}
 	for _, m := range g.Members {
 		text := m.Peer + "  " + role(m.Voter, m.Peer == g.Responsible)
 		if m.Suspected {

@@ -7,6 +7,10 @@ type Group struct {
 	// Responsible is empty while the group has no responsible peer.
 	Responsible string   `codec:"responsible" json:"responsible"`
 	Members     []Member `codec:"members" json:"members"`
+	// Locating a name also gives the policy, and for each member's peer the
+	// reason why it is one.
+	Placement string            `codec:"placement,omitempty" json:"placement,omitempty"`
+	Reasons   map[string]string `codec:"reasons,omitempty" json:"reasons,omitempty"`
 }
 
 // Member is one holder in a group.
@@ -45,6 +49,10 @@ type PeerHealth struct {
 	Version   string `codec:"version" json:"version"`
 	// Groups is the number of replicas that it holds.
 	Groups int `codec:"groups" json:"groups"`
+	// UsedBytes is about what they take. The others are as the peer was started.
+	UsedBytes     uint64 `codec:"used_bytes,omitempty" json:"used_bytes,omitempty"`
+	CapacityBytes uint64 `codec:"capacity_bytes,omitempty" json:"capacity_bytes,omitempty"`
+	Zone          string `codec:"zone,omitempty" json:"zone,omitempty"`
 }
 
 // GroupHealth describes a group as its responsible peer sees it. If it has none
@@ -58,7 +66,23 @@ type GroupHealth struct {
 	Replicas        int  `codec:"replicas" json:"replicas"`
 	UnderReplicated bool `codec:"under_replicated" json:"under_replicated"`
 	// Available says that the group can acknowledge updates.
-	Available bool `codec:"available" json:"available"`
+	Available bool   `codec:"available" json:"available"`
+	Placement string `codec:"placement,omitempty" json:"placement,omitempty"`
+	// Availability is set if the group's size adapts, and there is an estimate.
+	Availability *Availability `codec:"availability,omitempty" json:"availability,omitempty"`
+}
+
+// Availability is what a group's size is based on.
+type Availability struct {
+	// Target is the wanted chance of a live majority, and Peers the estimated
+	// share of peers that are online.
+	Target float64 `codec:"target" json:"target"`
+	Peers  float64 `codec:"peers" json:"peers"`
+	// Size is the smallest that meets the target, if Met, and else the one that
+	// the group settles for. Majority is the best chance up to that size.
+	Size     int     `codec:"size" json:"size"`
+	Majority float64 `codec:"majority" json:"majority"`
+	Met      bool    `codec:"met" json:"met"`
 }
 
 // MemberHealth describes a member of a group.

@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"math/rand/v2"
 	"net/http"
 	"os"
 	"os/exec"
@@ -21,6 +22,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/rig"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
@@ -39,6 +41,8 @@ const (
 	// replaceAfter is short, so that groups split and move within a run.
 	replaceAfter  = 2 * time.Second
 	startPatience = time.Minute
+	// shortDay lets the faults of a run show in the hours of its peers.
+	shortDay = 24 * time.Second
 	// searchPatience is for one document, whose search takes milliseconds.
 	searchPatience = 10 * time.Second
 )
@@ -50,12 +54,38 @@ type Config struct {
 	Seed     uint64
 	// Faults are some of those that Faults returns.
 	Faults []string
+	// Placement and Target are as in state.Settings.
+	Placement string
+	Target    float64
 	// Dir is an empty directory for the peers' data and all that the run saves.
 	Dir string
 	// Command returns a command that calls faults.Serve with the flags.
 	Command func(flags ...string) *exec.Cmd
 	// Progress gets a line for each fault and phase.
 	Progress io.Writer
+}
+
+// policy words the settings of placement that are not the defaults.
+func (cfg Config) policy() (text string) {
+	if placement.Named(cfg.Placement) != (placement.Closest{}) {
+		text = ", placement " + cfg.Placement
+	}
+	if cfg.Target > 0 {
+		text += fmt.Sprint(", target availability ", cfg.Target)
+	}
+	return text
+}
+
+// character returns the flags that make a peer differ from the others. Among
+// equal peers, the policies that do not go by nearness would move nothing.
+func (cfg Config) character(peer int) []string {
+	if placement.Named(cfg.Placement) == (placement.Closest{}) {
+		return nil
+	}
+	random := rand.New(rand.NewPCG(cfg.Seed, uint64(peer)))
+	return []string{
+		"--day", shortDay.String(), "--capacity", fmt.Sprint(int64(200e6) << random.IntN(5)), "--zone", fmt.Sprint("zone-", random.IntN(2)),
+	}
 }
 
 // run is a Config under way.
@@ -78,7 +108,8 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 	defer cancel()
 	started, err := rig.Start(starting, rig.Config{
 		Dir: data, Command: cfg.Command, Faulty: true,
-		Flags: []string{"--replace-after", replaceAfter.String()}, Settings: state.Settings{Replicas: replicas},
+		Flags: []string{"--replace-after", replaceAfter.String()}, OwnFlags: cfg.character,
+		Settings: state.Settings{Replicas: replicas, Placement: cfg.Placement, Target: cfg.Target},
 	}, cfg.Peers)
 	if err != nil {
 		started.Close()

@@ -120,7 +120,7 @@ func (r *run) whole(ctx context.Context) ([]api.GroupHealth, error) {
 		return nil, fmt.Errorf("%d peers are running, and %s finds %+v in %d groups", n, first.Name, found.Peers, len(found.Groups))
 	}
 	for _, g := range found.Groups {
-		if !g.Available || g.UnderReplicated || len(g.Members) != replicas {
+		if !g.Available || g.UnderReplicated || len(g.Members) != g.Replicas || r.Target == 0 && g.Replicas != replicas {
 			return nil, fmt.Errorf("a group is not whole: %+v", g)
 		}
 	}

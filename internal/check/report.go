@@ -66,7 +66,7 @@ func (r *Report) text(perRule int) string {
 	row := func(label, format string, args ...any) {
 		fmt.Fprintf(&b, "%-11s %s\n", label, fmt.Sprintf(format, args...))
 	}
-	row("Run", "seed %d, %d peers, %v", r.cfg.Seed, r.cfg.Peers, r.cfg.Duration)
+	row("Run", "seed %d, %d peers, %v%s", r.cfg.Seed, r.cfg.Peers, r.cfg.Duration, r.cfg.policy())
 	outcomes, watched := map[string]map[string]int{}, 0
 	for _, op := range r.history.operations {
 		class := classOf(op)

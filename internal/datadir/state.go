@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 
 	"github.com/ctrm-project/ctrm/internal/identity"
+	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
@@ -20,12 +21,13 @@ var stateFiles = []string{"peer.state", "peer.state.copy"}
 // State is what a peer remembers of itself. It is first stored when the peer
 // creates or joins a cluster; until then the directory counts as empty.
 type State struct {
-	PeerKey    identity.Secret `codec:"peer_key"`
-	ClusterKey identity.Secret `codec:"cluster_key"`
-	Listen     string          `codec:"listen"`
-	Advertise  string          `codec:"advertise"`
-	HTTP       string          `codec:"http"`
-	Access     Access          `codec:"access"`
+	PeerKey    identity.Secret  `codec:"peer_key"`
+	ClusterKey identity.Secret  `codec:"cluster_key"`
+	Listen     string           `codec:"listen"`
+	Advertise  string           `codec:"advertise"`
+	HTTP       string           `codec:"http"`
+	Access     Access           `codec:"access"`
+	Limits     placement.Limits `codec:"limits"`
 	// Known holds the addresses of other peers.
 	Known []string `codec:"known"`
 }

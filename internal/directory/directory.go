@@ -43,10 +43,12 @@ const (
 type Directory struct {
 	overlay Overlay
 	lane    *rpc.Lane
-	ctx     context.Context
-	cancel  context.CancelFunc
-	wg      sync.WaitGroup
-	changed notify.Signal
+	// introductions carries descriptors that nobody asked for.
+	introductions *rpc.Lane
+	ctx           context.Context
+	cancel        context.CancelFunc
+	wg            sync.WaitGroup
+	changed       notify.Signal
 
 	mu      sync.RWMutex
 	known   map[keyspace.Prefix]*state.Descriptor
@@ -70,6 +72,7 @@ func New(overlay Overlay) *Directory {
 	}
 	d.ctx, d.cancel = context.WithCancel(context.Background())
 	d.lane = rpc.NewLane(overlay, "directory", d.answer)
+	d.introductions = rpc.NewLane(overlay, "introductions", d.meet)
 	return d
 }
 
@@ -79,6 +82,7 @@ func (d *Directory) Close() {
 	d.cancel()
 	d.mu.Unlock()
 	d.lane.Close()
+	d.introductions.Close()
 	d.wg.Wait()
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/state"
@@ -39,6 +40,29 @@ func Rank(key string, value []byte) (uint64, error) {
 // Publish stores a descriptor in the DHT, where it lasts for a limited time.
 func (d *Directory) Publish(ctx context.Context, desc state.Descriptor) error {
 	return d.overlay.Put(ctx, recordKey(desc.Prefix), wire.Marshal(&desc))
+}
+
+// Introduce gives a descriptor to the peers that a lookup for its group would ask,
+// unless the nearest of all is a member. near is sorted by distance from the anchor.
+func (d *Directory) Introduce(desc state.Descriptor, near []string) {
+	members := holders(&desc)
+	if len(near) == 0 || slices.Contains(members, near[0]) {
+		return
+	}
+	for _, peer := range near[:min(len(near), nearPeers)] {
+		if !slices.Contains(members, peer) {
+			d.introductions.Notify(peer, wire.Marshal(&desc))
+		}
+	}
+}
+
+func (d *Directory) meet(_ context.Context, _ string, body []byte) ([]byte, error) {
+	var desc state.Descriptor
+	err := wire.Unmarshal(body, &desc)
+	if err == nil {
+		d.Learn(desc)
+	}
+	return nil, err
 }
 
 // lookUp asks the peers near the point, among whom its holders should be. If

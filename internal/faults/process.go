@@ -30,8 +30,8 @@ type Order struct {
 // shortTail makes a member that was away for a moment need a snapshot.
 var shortTail = hosting.LogTail{Entries: 64, Bytes: 1 << 20}
 
-// Serve runs a peer as "ctrm serve" does with the same arguments. It obeys the
-// orders that come as JSON on its input, confirms each with a line of output,
+// Serve runs a peer as "ctrm serve" does with the same arguments, and with a
+// --day of another length if asked. It obeys the orders that come as JSON on its input, confirms each with a line of output,
 // and stops when the input ends, so it never outlives its parent. The first
 // order must come before the peer starts.
 func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
@@ -42,6 +42,9 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 	flags.StringVar(&cfg.HTTP, "http", "", "")
 	flags.StringVar(&cfg.KeyFile, "key-file", "", "")
 	flags.DurationVar(&cfg.ReplaceAfter, "replace-after", 0, "")
+	flags.Int64Var(&cfg.Capacity, "capacity", 0, "")
+	flags.StringVar(&cfg.Zone, "zone", "", "")
+	day := flags.Duration("day", 0, "")
 	flags.Func("join", "", func(addr string) error {
 		cfg.Join = append(cfg.Join, addr)
 		return nil
@@ -57,7 +60,7 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 	var links Links
 	var disk disk
 	var crashAt atomic.Value
-	cfg.Hooks = peer.Hooks{FS: disk.fs(), LogTail: shortTail, AuditEvery: 2 * time.Second, WrapLink: links.Wrap, OnStep: func(step state.Step) {
+	cfg.Hooks = peer.Hooks{FS: disk.fs(), LogTail: shortTail, Day: *day, AuditEvery: 2 * time.Second, WrapLink: links.Wrap, OnStep: func(step state.Step) {
 		if crashAt.Load() == step {
 			crash(step)
 		}

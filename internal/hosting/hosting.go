@@ -9,6 +9,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/metrics"
+	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 )
@@ -27,7 +28,7 @@ type LogTail struct{ Entries, Bytes uint64 }
 // DefaultLogTail covers some seconds at full load.
 var DefaultLogTail = LogTail{Entries: 8192, Bytes: 32 << 20}
 
-// Config is what a host needs. Only OnStep may be left out.
+// Config is what a host needs. Limits, Day and OnStep may be left out.
 type Config struct {
 	// Life names this life of the peer's store.
 	Life      string
@@ -39,7 +40,10 @@ type Config struct {
 	// ReplaceAfter is how long a member may be silent before it is replaced,
 	// and how long any other move must have been due.
 	ReplaceAfter time.Duration
-	LogTail      LogTail
+	Limits       placement.Limits
+	// Day replaces the 24 hours over which peers' availability repeats.
+	Day     time.Duration
+	LogTail LogTail
 	// AuditEvery is the pause between two comparisons of all of a group's holders.
 	AuditEvery time.Duration
 	// OnFault is told why the host has halted. It must not block.

@@ -1,12 +1,14 @@
 package peer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -15,6 +17,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/console"
 	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/hosting"
+	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
@@ -33,6 +36,9 @@ type Config struct {
 	AllowOrigins    []string
 	Forget          []string
 	ReplaceAfter    time.Duration
+	Capacity        int64
+	MaxGroups       int
+	Zone            string
 	Logger          *zap.Logger
 	Hooks
 }
@@ -48,6 +54,7 @@ type Hooks struct {
 	FS         vfs.FS
 	LogTail    hosting.LogTail
 	AuditEvery time.Duration
+	Day        time.Duration
 	OnStep     func(state.Step)
 	// WrapLink stands between the overlay and each connection to a peer.
 	WrapLink func(peer string, conn net.Conn) net.Conn
@@ -74,6 +81,12 @@ func (cfg *Config) check() error {
 	if cfg.ReplaceAfter < 0 {
 		return fmt.Errorf("replace-after is %v; give a positive time", cfg.ReplaceAfter)
 	}
+	if cfg.Capacity < 0 || cfg.MaxGroups < 0 {
+		return fmt.Errorf("the capacity is %d and max-groups is %d; neither may be negative", cfg.Capacity, cfg.MaxGroups)
+	}
+	if err := placement.CheckZone(cfg.Zone); err != nil {
+		return err
+	}
 	if (cfg.TLSCert == "") != (cfg.TLSKey == "") {
 		return errors.New("TLS needs a certificate and its key; give both --tls-cert and --tls-key")
 	}
@@ -81,6 +94,26 @@ func (cfg *Config) check() error {
 		return err
 	}
 	return checkJoin(cfg.Join)
+}
+
+// Forgettable lists the settings that a peer remembers until told to forget them.
+var Forgettable = []string{"auth", "tls", "insecure", "allow-origin", "capacity", "max-groups", "zone"}
+
+// limits is as access, for the limits on placement.
+func (cfg *Config) limits(l placement.Limits) placement.Limits {
+	for _, setting := range cfg.Forget {
+		switch setting {
+		case "capacity":
+			l.Capacity = 0
+		case "max-groups":
+			l.MaxGroups = 0
+		case "zone":
+			l.Zone = ""
+		}
+	}
+	return placement.Limits{
+		Zone: cmp.Or(cfg.Zone, l.Zone), Capacity: cmp.Or(uint64(cfg.Capacity), l.Capacity), MaxGroups: cmp.Or(cfg.MaxGroups, l.MaxGroups),
+	}
 }
 
 // access returns the settings of the last run, less those that cfg forgets, plus
@@ -97,7 +130,9 @@ func (cfg *Config) access(a datadir.Access) (datadir.Access, error) {
 		case "allow-origin":
 			a.AllowOrigins = nil
 		default:
-			return a, fmt.Errorf("there is no setting %q to forget; give auth, tls, insecure or allow-origin", setting)
+			if !slices.Contains(Forgettable, setting) {
+				return a, fmt.Errorf("there is no setting %q to forget; give %s", setting, strings.Join(Forgettable, ", "))
+			}
 		}
 	}
 	a.Auth = a.Auth || cfg.Auth

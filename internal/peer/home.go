@@ -19,10 +19,6 @@ import (
 	"github.com/ctrm-project/ctrm/internal/store"
 )
 
-// MaxReplicas bounds r. A peer knows all of its twenty nearest neighbours, and
-// a group must fit among them with peers to spare.
-const MaxReplicas = 15
-
 // home is an open data directory, and the peer's state in it.
 type home struct {
 	*datadir.Dir
@@ -103,12 +99,8 @@ func openHome(cfg Config) (*home, error) {
 // Init creates a cluster in an empty directory, and returns its ID. storeFS is
 // nil for the real file system.
 func Init(path string, settings state.Settings, storeFS vfs.FS) (cluster string, err error) {
-	settings.Replicas = cmp.Or(settings.Replicas, 3)
-	if settings.Replicas < 1 || settings.Replicas > MaxReplicas {
-		return "", fmt.Errorf("a group cannot have %d replicas; choose from 1 to %d", settings.Replicas, MaxReplicas)
-	}
-	if settings.AckThreshold < 0 || settings.AckThreshold > settings.Replicas {
-		return "", fmt.Errorf("an ack threshold of %d cannot be met by %d replicas; choose from 1 to %[2]d", settings.AckThreshold, settings.Replicas)
+	if settings, err = CompleteSettings(settings); err != nil {
+		return "", err
 	}
 	taken := fmt.Errorf("%s already holds data of a cluster; run it with \"ctrm serve\", or give init an empty directory", path)
 	if _, err := datadir.Inspect(path); err != nil {

@@ -88,6 +88,8 @@ func (p *Peer) start(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	p.undo = append(p.undo, p.home.Close)
+	p.home.state.Limits = cfg.limits(p.home.state.Limits)
+	limits := p.home.state.Limits
 	listener, err := p.listenForClients(cfg)
 	if err != nil {
 		return err
@@ -106,6 +108,7 @@ func (p *Peer) start(ctx context.Context, cfg Config) (err error) {
 		fs: cmp.Or(cfg.FS, vfs.Default), path: p.home.Store(), alone: p.alone,
 		cfg: hosting.Config{
 			Overlay: overlay, Directory: p.directory, Logger: p.logger, Metrics: p.metrics, OnStep: cfg.OnStep,
+			Limits: limits, Day: cfg.Day,
 			ReplaceAfter: cmp.Or(cfg.ReplaceAfter, defaultReplaceAfter),
 			LogTail:      cmp.Or(cfg.LogTail, hosting.DefaultLogTail),
 			AuditEvery:   cmp.Or(cfg.AuditEvery, defaultAuditEvery),

@@ -1,10 +1,9 @@
-// Package placement decides where groups should be and when they should split.
+// Package placement decides where groups should be, how large, and when to split.
 // Its rules are pure functions of what one peer observes. They only propose:
 // it knows nothing of how a change is made safely.
 package placement
 
 import (
-	"cmp"
 	"math"
 	"slices"
 
@@ -16,25 +15,39 @@ type Peer struct {
 	// ID names one life of the peer.
 	ID    string
 	Point keyspace.Point
+	// Profile is nil until the peer has told one.
+	Profile *Profile
+	// Member says that it holds a replica of the group in question.
+	Member bool
 }
 
-// Policy chooses a group's members.
-type Policy interface {
-	// Choose returns at most n of the peers, the preferred responsible peer
-	// first. It leaves the slice as it is.
-	Choose(group keyspace.Prefix, peers []Peer, n int) []Peer
+// Group is what a policy knows of a group.
+type Group struct {
+	Prefix keyspace.Prefix
+	// Bytes is about what one replica takes.
+	Bytes uint64
 }
 
-// Closest is the policy that takes the peers nearest the group's anchor.
-type Closest struct{}
+// maxCandidates bounds the peers that one responsible peer keeps an eye on.
+const maxCandidates = 64
 
-// Choose implements Policy.
-func (Closest) Choose(group keyspace.Prefix, peers []Peer, n int) []Peer {
-	peers = slices.Clone(peers)
-	slices.SortFunc(peers, func(a, b Peer) int {
-		return cmp.Or(cmp.Compare(a.Point^group.Anchor, b.Point^group.Anchor), cmp.Compare(a.ID, b.ID))
-	})
-	return peers[:min(n, len(peers))]
+// Candidates returns the peers that a responsible peer keeps an eye on, nearest
+// first. They are enough to replace every member and to see that the group should
+// split, and a whole neighbourhood where nearness is not all that counts. For each
+// one that is suspected or has no room, a further one is added.
+func Candidates(policy Policy, g Group, size int, peers []Peer, suspected func(Peer) bool) []Peer {
+	peers = Nearest(g.Prefix, peers)
+	wanted := 2 * size
+	if policy != (Closest{}) || slices.ContainsFunc(peers, func(p Peer) bool { return p.profile().Zone != "" }) {
+		wanted = max(wanted, neighbours)
+	}
+	n := 0
+	for ; wanted > 0 && n < min(len(peers), maxCandidates); n++ {
+		if p := peers[n]; !suspected(p) && (p.Member || p.Admits(g)) {
+			wanted--
+		}
+	}
+	return peers[:n]
 }
 
 // ShouldSplit reports whether a group of r members should split, given live

@@ -2,9 +2,12 @@ package placement
 
 import (
 	"cmp"
+	"math"
+	"math/bits"
 	"slices"
 	"time"
 
+	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 )
 
@@ -32,11 +35,16 @@ type Member struct {
 
 // View is what a group's responsible peer sees.
 type View struct {
-	Prefix       keyspace.Prefix
+	Group
 	Self         string
 	Replicas     int
 	AckThreshold int
-	Members      []Member
+	// With a Target for the chance of a live majority, the size follows Estimate,
+	// from Replicas up to MaxReplicas.
+	Target      float64
+	MaxReplicas int
+	Estimate    func() availability.Estimate
+	Members     []Member
 	// Spare holds live peers that are willing and are not members.
 	Spare       []Peer
 	OverlaySize int
@@ -73,11 +81,32 @@ type Planner struct {
 	Policy  Policy
 	Damping time.Duration
 	due     map[Step]time.Duration
+	sizer   sizer
+	choice  choice
 }
+
+// choice is the policy's last answer. It can take a millisecond, so it is used
+// again for a while if the same peers are in question.
+type choice struct {
+	at     time.Duration
+	among  []option
+	size   int
+	wanted []Peer
+}
+
+type option struct {
+	id              string
+	member, crowded bool
+}
+
+// Outlook returns the size at which the last step aimed, and the reasons for it.
+func (p *Planner) Outlook() Outlook { return p.sizer.Outlook }
 
 // Next returns the step to take at the given time, on any steady clock.
 func (p *Planner) Next(v View, now time.Duration) Step {
-	wanted := p.wanted(v)
+	least := v.Replicas
+	v.Replicas = p.sizer.next(p, v, now)
+	wanted := p.wanted(v, now)
 	var voters, surplus []Member
 	var learner *Member
 	for i, m := range v.Members {
@@ -91,10 +120,17 @@ func (p *Planner) Next(v View, now time.Duration) Step {
 			voters = append(voters, m)
 		}
 	}
-	// The worst in health goes first, and among equals the least preferred.
-	surplus = p.rank(v.Prefix, surplus)
+	// The worst in health goes first, and then one without room, then one of the zone
+	// with the most voters, then the furthest.
+	zones := map[string]int{}
+	for _, m := range voters {
+		zones[m.profile().Zone]++
+	}
+	surplus = nearestFirst(v.Prefix, surplus)
 	slices.Reverse(surplus)
-	slices.SortStableFunc(surplus, func(a, b Member) int { return cmp.Compare(b.Health, a.Health) })
+	slices.SortStableFunc(surplus, func(a, b Member) int {
+		return cmp.Or(cmp.Compare(b.Health, a.Health), count(b.sheds(v.Group))-count(a.sheds(v.Group)), zones[b.profile().Zone]-zones[a.profile().Zone])
+	})
 
 	var additions []Step
 	for _, w := range wanted {
@@ -102,8 +138,8 @@ func (p *Planner) Next(v View, now time.Duration) Step {
 			additions = append(additions, Step{Add, w.ID})
 		}
 	}
-	successor := p.Successor(v)
-	ripe := p.ripen(p.improvements(v, wanted, additions, successor), now)
+	successor := Successor(v)
+	ripe := p.ripen(improvements(v, wanted, additions, successor), now, p.patience(v.Prefix))
 	if ripe.Action == Add && slices.ContainsFunc(voters, func(m Member) bool { return m.Health == Silent }) {
 		// With four voters of which one is down, one more failure would stop
 		// the group. An optional move is not worth that.
@@ -113,13 +149,15 @@ func (p *Planner) Next(v View, now time.Duration) Step {
 	switch {
 	// A transfer under way is finished even if a better peer has turned up,
 	// or steady churn could keep any from ever finishing.
-	case learner != nil && learner.Health != Live && learner.Health != Silent:
+	case learner != nil && (learner.Health != Live && learner.Health != Silent || learner.sheds(v.Group)):
 		return Step{Remove, learner.ID}
 	case learner != nil && learner.Health == Live && learner.CaughtUp:
 		return Step{Promote, learner.ID}
 	case learner != nil:
 		return Step{}
 	case len(surplus) == 0:
+	// Spare peers only lack room, which is no reason to give up a copy.
+	case len(additions) == 0 && len(v.Spare) > 0 && len(voters) <= least && surplus[0].Health != Gone:
 	case len(voters) > v.Replicas,
 		// With nobody to take its place, a dead member stays: it may return.
 		len(additions) == 0 && surplus[0].Health != Dead:
@@ -135,21 +173,60 @@ func (p *Planner) Next(v View, now time.Duration) Step {
 	return ripe
 }
 
-// wanted returns the members that the group should have. A silent voter keeps
-// its claim, so that a quick restart moves no data.
-func (p *Planner) wanted(v View) []Peer {
-	eligible := slices.Clone(v.Spare)
+// eligible returns the peers that may be members, and apart from them the voters
+// that ask to be replaced for lack of room. A silent voter keeps its claim, so
+// that a quick restart moves no data.
+func (v View) eligible() (peers, crowded []Peer) {
+	peers = slices.DeleteFunc(slices.Clone(v.Spare), func(p Peer) bool { return !p.Admits(v.Group) })
 	for _, m := range v.Members {
-		if m.Health == Live || m.Health == Silent && m.Voter {
-			eligible = append(eligible, m.Peer)
+		m.Member = true
+		switch {
+		case m.Health != Live && (m.Health != Silent || !m.Voter):
+		case m.sheds(v.Group):
+			crowded = append(crowded, m.Peer)
+		default:
+			peers = append(peers, m.Peer)
 		}
 	}
-	return p.Policy.Choose(v.Prefix, eligible, v.Replicas)
+	return peers, crowded
 }
+
+// wanted returns the members that the group should have. One without room stays
+// while no other peer has any: a copy too many there is better than one too few.
+func (v View) wanted(policy Policy, size int) []Peer {
+	peers, crowded := v.eligible()
+	wanted := policy.Choose(v.Group, peers, size)
+	return append(wanted, policy.Choose(v.Group, crowded, size-len(wanted))...)
+}
+
+func (p *Planner) wanted(v View, now time.Duration) []Peer {
+	peers, crowded := v.eligible()
+	among := make([]option, 0, len(peers)+len(crowded))
+	for i, peer := range append(peers, crowded...) {
+		among = append(among, option{peer.ID, peer.Member, i >= len(peers)})
+	}
+	if c := p.choice; c.size != v.Replicas || now-c.at >= p.Damping/2 || !slices.Equal(c.among, among) {
+		p.choice = choice{now, among, v.Replicas, v.wanted(p.Policy, v.Replicas)}
+	}
+	return p.choice.wanted
+}
+
+// patience returns how long an optional step must have been due. Where groups
+// compete for the same peers it differs between them, up to twice the damping,
+// so that each sees what the moves before its own have changed.
+func (p *Planner) patience(group keyspace.Prefix) time.Duration {
+	if p.Policy == (Closest{}) {
+		return p.Damping
+	}
+	return p.Damping + time.Duration(math.Ldexp(float64(bits.Reverse64(uint64(group.Anchor))*goldenRatio), -64)*float64(p.Damping))
+}
+
+// goldenRatio is 2^64 over that ratio. Its multiples spread evenly.
+const goldenRatio = 0x9e3779b97f4a7c15
 
 // improvements lists the steps that are due but can wait, most useful first.
 // A split comes first because it moves no data and halves what later moves do.
-func (p *Planner) improvements(v View, wanted []Peer, additions []Step, successor string) []Step {
+func improvements(v View, wanted []Peer, additions []Step, successor string) []Step {
 	live := slices.Clone(v.Spare)
 	for _, m := range v.Members {
 		if m.Health == Live {
@@ -161,6 +238,8 @@ func (p *Planner) improvements(v View, wanted []Peer, additions []Step, successo
 		steps = append(steps, Step{Action: Split})
 	}
 	steps = append(steps, additions...)
+	// Under every policy the nearest member is responsible, as after a failover.
+	wanted = Nearest(v.Prefix, wanted)
 	if i := index(wanted, successor); i >= 0 && (i < index(wanted, v.Self) || !has(wanted, v.Self)) {
 		steps = append(steps, Step{HandOver, successor})
 	}
@@ -169,7 +248,7 @@ func (p *Planner) improvements(v View, wanted []Peer, additions []Step, successo
 
 // ripen notes which steps are due, and returns the first that has been due for
 // long enough.
-func (p *Planner) ripen(steps []Step, now time.Duration) Step {
+func (p *Planner) ripen(steps []Step, now, patience time.Duration) Step {
 	due := make(map[Step]time.Duration, len(steps))
 	var ripe Step
 	for _, step := range steps {
@@ -178,7 +257,7 @@ func (p *Planner) ripen(steps []Step, now time.Duration) Step {
 			since = now
 		}
 		due[step] = since
-		if ripe.Action == Nothing && now-since >= p.Damping {
+		if ripe.Action == Nothing && now-since >= patience {
 			ripe = step
 		}
 	}
@@ -192,8 +271,8 @@ func (p *Planner) Taken(step Step) { delete(p.due, step) }
 
 // Successor returns the best other voter to be responsible, or "" if none is
 // live and caught up.
-func (p *Planner) Successor(v View) string {
-	for _, m := range p.rank(v.Prefix, v.Members) {
+func Successor(v View) string {
+	for _, m := range nearestFirst(v.Prefix, v.Members) {
 		if m.ID != v.Self && m.Voter && m.Health == Live && m.CaughtUp {
 			return m.ID
 		}
@@ -222,15 +301,9 @@ func removal(v View, voters []Member, out Member, successor string) Step {
 	}
 }
 
-// rank returns the members in the policy's order of preference.
-func (p *Planner) rank(group keyspace.Prefix, members []Member) []Member {
-	peers := make([]Peer, len(members))
-	for i, m := range members {
-		peers[i] = m.Peer
-	}
-	order := p.Policy.Choose(group, peers, len(peers))
+func nearestFirst(group keyspace.Prefix, members []Member) []Member {
 	members = slices.Clone(members)
-	slices.SortFunc(members, func(a, b Member) int { return cmp.Compare(index(order, a.ID), index(order, b.ID)) })
+	slices.SortFunc(members, func(a, b Member) int { return nearer(group, a.Peer, b.Peer) })
 	return members
 }
 

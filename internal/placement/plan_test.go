@@ -117,23 +117,7 @@ func TestFromAnyStartTheGroupSettlesOnTheClosestAndKeepsAMajority(t *testing.T) 
 		for round := range 60 {
 			step := p.Next(v, time.Duration(round)*damping)
 			p.Taken(step)
-			at := slices.IndexFunc(v.Members, func(m Member) bool { return m.ID == step.Member })
-			switch step.Action {
-			case Add:
-				i := index(v.Spare, step.Member)
-				v.Members = append(v.Members, Member{Peer: v.Spare[i], CaughtUp: true})
-				v.Spare = slices.Delete(v.Spare, i, i+1)
-			case Promote:
-				v.Members[at].Voter = true
-			case Remove:
-				if v.Members[at].Health == Live {
-					v.Spare = append(v.Spare, v.Members[at].Peer)
-				}
-				v.Members = slices.Delete(v.Members, at, at+1)
-			case HandOver:
-				v.Self = step.Member
-			default:
-			}
+			v.apply(step)
 			var voters, up int
 			for _, m := range v.Members {
 				if m.Voter {
@@ -146,7 +130,7 @@ func TestFromAnyStartTheGroupSettlesOnTheClosestAndKeepsAMajority(t *testing.T) 
 				t.Fatalf("round %d, after %v: %d of %d voters are up", round, step, up, voters)
 			}
 		}
-		want := Closest{}.Choose(v.Prefix, willing, 3)
+		want := Closest{}.Choose(v.Group, willing, 3)
 		if v.Self != want[0].ID || len(v.Members) != 3 || slices.ContainsFunc(v.Members, func(m Member) bool { return !has(want, m.ID) }) {
 			t.Fatalf("settled on %v under %s, want %v", v.Members, v.Self, want)
 		}

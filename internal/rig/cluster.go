@@ -29,7 +29,9 @@ type Config struct {
 	// Faulty says that the command runs faults.Serve, and takes orders.
 	Faulty bool
 	// Flags are passed at every start.
-	Flags    []string
+	Flags []string
+	// OwnFlags, if set, gives more of them for a peer, counted from 0.
+	OwnFlags func(peer int) []string
 	Settings state.Settings
 }
 
@@ -80,6 +82,9 @@ func (c *Cluster) New() (*Peer, error) {
 	defer c.mu.Unlock()
 	p := &Peer{Name: fmt.Sprint("peer", len(c.peers)+1), cluster: c}
 	p.Dir = filepath.Join(c.cfg.Dir, p.Name)
+	if c.cfg.OwnFlags != nil {
+		p.flags = c.cfg.OwnFlags(len(c.peers))
+	}
 	c.peers = append(c.peers, p)
 	return p, p.Move()
 }

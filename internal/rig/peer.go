@@ -23,6 +23,7 @@ import (
 type Peer struct {
 	Name, Dir string
 	cluster   *Cluster
+	flags     []string
 
 	mu           sync.Mutex
 	listen, http string
@@ -94,7 +95,7 @@ func (p *Peer) Start(flags ...string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	cfg := p.cluster.cfg
-	flags = slices.Concat([]string{"--data", p.Dir}, cfg.Flags, flags)
+	flags = slices.Concat([]string{"--data", p.Dir}, cfg.Flags, p.flags, flags)
 	if p.moved {
 		flags = append(flags, "--listen", p.listen, "--http", p.http)
 	}

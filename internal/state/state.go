@@ -4,11 +4,13 @@
 package state
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/placement"
 )
 
 // Documents is what the update protocol keeps for a group as a whole.
@@ -59,7 +61,16 @@ type Settings struct {
 	Replicas int `codec:"replicas"`
 	// AckThreshold is δ. It counts where it is above a majority.
 	AckThreshold int `codec:"ack_threshold"`
+	// Placement names the policy, or is empty for the default.
+	Placement string `codec:"placement,omitempty"`
+	// With a Target for the chance of a live majority, groups have from Replicas
+	// to MaxReplicas voters.
+	Target      float64 `codec:"target,omitempty"`
+	MaxReplicas int     `codec:"max_replicas,omitempty"`
 }
+
+// Policy returns the name of the placement policy.
+func (s Settings) Policy() string { return cmp.Or(s.Placement, placement.Names[0]) }
 
 // Descriptor says where a group was last known to be. It is only ever a hint.
 type Descriptor struct {
@@ -104,7 +115,10 @@ const PollWait = time.Second
 
 // Report is what a peer knows of its own replicas.
 type Report struct {
-	Leaving bool `codec:"leaving"`
+	Leaving bool             `codec:"leaving"`
+	Limits  placement.Limits `codec:"limits"`
+	// Used is about the bytes of its replicas.
+	Used uint64 `codec:"used"`
 	// Held describes every replica, in the order of their prefixes.
 	Held []Descriptor `codec:"held"`
 	// Ends has the term and the index at which the log of each of Held ends.

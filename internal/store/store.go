@@ -16,6 +16,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/internal/keyspace"
 )
 
 // Pebble takes its memtables out of the cache's budget. Without cgo both are
@@ -50,6 +52,7 @@ type Store struct {
 	options *pebble.Options
 	dir     string
 	staged  atomic.Uint64
+	flushes atomic.Uint64
 	witness *witness
 	damage  atomic.Pointer[error]
 }
@@ -78,6 +81,7 @@ func Open(fs vfs.FS, dir string, logger *zap.Logger) (*Store, error) {
 	// Left alone, Pebble ends the process when it meets a bad checksum.
 	options.EventListener = &pebble.EventListener{
 		DataCorruption: func(info pebble.DataCorruptionInfo) { s.NoteDamage(classify(info.Details)) },
+		FlushEnd:       func(pebble.FlushInfo) { s.flushes.Add(1) },
 	}
 	options.EnsureDefaults()
 	if err := s.open(); err != nil {
@@ -145,6 +149,23 @@ func (s *Store) FreeBytes() (uint64, error) {
 	usage, err := s.options.FS.GetDiskUsage(s.dir)
 	return usage.AvailBytes, err
 }
+
+// Footprint estimates the bytes of the documents under a prefix, leaving out
+// what has been written since the last flush.
+func (s *Store) Footprint(p keyspace.Prefix) (total uint64, err error) {
+	for _, space := range DocumentSpaces {
+		span := space.Of(p)
+		bytes, err := s.db.EstimateDiskUsage(span.Start, span.End)
+		if err != nil {
+			return 0, err
+		}
+		total += bytes
+	}
+	return total, nil
+}
+
+// Flushes counts the times that recent writes have been moved into tables.
+func (s *Store) Flushes() uint64 { return s.flushes.Load() }
 
 // Freeze returns a view that later commits do not change. Close it soon: it
 // keeps the store from reclaiming space.

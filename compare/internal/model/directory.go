@@ -155,6 +155,20 @@ func (h *host) lookUp(p keyspace.Point) {
 	}
 }
 
+// introduce gives a descriptor to the peers that a lookup for its group would ask,
+// unless the nearest of all is a member.
+func (h *host) introduce(desc *descriptor, near []protocol.Peer) {
+	members := desc.holders()
+	if len(near) == 0 || slices.Contains(members, near[0]) {
+		return
+	}
+	for _, p := range near[:min(len(near), nearPeers)] {
+		if !slices.Contains(members, p) {
+			h.node.Send(p, introduction{desc})
+		}
+	}
+}
+
 func recordKey(p keyspace.Prefix) protocol.Key { return protocol.KeyOf("group-" + p.String()) }
 
 func (d *descriptor) outranks(other *descriptor) bool {

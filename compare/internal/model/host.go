@@ -8,6 +8,7 @@ import (
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
 	"github.com/ctrm-project/ctrm/compare/internal/sim"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/placement"
 )
 
 // The product's timers, from package group.
@@ -44,6 +45,7 @@ type host struct {
 	ballots   map[keyspace.Point]ballot
 	directory directory
 	records   map[keyspace.Prefix]*descriptor
+	observer
 
 	started, leaving, monitoring bool
 	beats                        int
@@ -56,6 +58,8 @@ type health struct {
 	beat               int // the last at which the peer mattered
 	known              bool
 	suspected, leaving bool
+	// profile is what has been learnt from those that the peer told, of which told is the last.
+	profile, told *placement.Profile
 }
 
 func (h *host) Start() {
@@ -65,6 +69,7 @@ func (h *host) Start() {
 	if returning {
 		h.directory = directory{}
 	}
+	h.observe()
 	for _, r := range h.replicas {
 		r.start()
 	}
@@ -101,6 +106,10 @@ func (h *host) Handle(from protocol.Peer, request any) any {
 		return a
 	case where:
 		return h.directory.find(m.point)
+	case introduction:
+		h.directory.learn(m.descriptor)
+	case censusProbe:
+		return h.census.Answer(h.clock(), h.Uptime.Hours(), h.leaving)
 	case putRecord:
 		h.keepRecord(m.descriptor)
 	case envelope:
@@ -201,14 +210,18 @@ func (h *host) hear(p protocol.Peer) {
 	known.beat = h.beats
 	heard, broken := h.node.Hear(p)
 	if heard {
-		known.heard, known.known, known.leaving = now, true, h.cluster.hosts[p].leaving
+		other := h.cluster.hosts[p]
+		known.heard, known.known, known.leaving = now, true, other.leaving
+		if other.profile != known.told {
+			known.profile, known.told = placement.Heard(known.profile, *other.profile), other.profile
+		}
 	}
 	known.suspected = !heard && (known.suspected || broken || now-known.heard >= suspectAfter)
 }
 
 func (h *host) health(p protocol.Peer) health {
 	if p == h.self {
-		return health{known: true, leaving: h.leaving}
+		return health{known: true, leaving: h.leaving, profile: h.profile}
 	}
 	if known := h.watched[p]; known != nil && known.beat == h.beats {
 		return *known

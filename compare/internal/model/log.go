@@ -105,7 +105,8 @@ type documents struct {
 	space   string
 	machine uct.Machine
 	state   state.Documents
-	names   []string
+	// points has the place of each document.
+	points []keyspace.Point
 }
 
 func (c *Cluster) newDocuments() *documents {
@@ -135,8 +136,8 @@ func (d *documents) apply(e *entry) (result outcome) {
 		d.cluster.fault = errors.Join(d.cluster.fault, err)
 		return result
 	}
-	if !slices.Contains(d.names, c.document) {
-		d.names = append(d.names, c.document)
+	if point := protocol.KeyOf(c.document); !slices.Contains(d.points, point) {
+		d.points = append(d.points, point)
 	}
 	d.cluster.Witness.Saw(c.document, protocol.Value{Data: c.data, Version: result.timestamp})
 	return result
@@ -147,8 +148,8 @@ func (d *documents) read(document string) (*api.Response, error) {
 }
 
 func (d *documents) count(p keyspace.Prefix) (n int) {
-	for _, name := range d.names {
-		if p.Contains(protocol.KeyOf(name)) {
+	for _, point := range d.points {
+		if p.Contains(point) {
 			n++
 		}
 	}

@@ -56,8 +56,11 @@ type (
 		hint    *descriptor
 	}
 	// where is answered with a *descriptor.
-	where     struct{ point keyspace.Point }
-	putRecord struct{ *descriptor }
+	where        struct{ point keyspace.Point }
+	putRecord    struct{ *descriptor }
+	introduction struct{ *descriptor }
+	// censusProbe is answered with an *availability.Reply.
+	censusProbe struct{}
 )
 
 func (t task) Size() int   { return max(t.command.size(), commandSize/2) }

@@ -6,7 +6,8 @@
 //
 // It leaves out the time of disks, the cutting of logs, audits, the setting up
 // of connections, and the sharing of one entry or one round by several requests.
-// A network begins settled, with its groups split and in place.
+// A peer takes a replica for which it has no room, and sheds it a second later.
+// A network begins settled, with its groups split and on the closest peers.
 package model
 
 import (
@@ -14,6 +15,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
@@ -41,6 +43,20 @@ type Config struct {
 	Young bool
 	// Witness may be nil.
 	Witness protocol.Witness
+	Placement
+}
+
+// Placement says how groups choose their members. In the zero value they take
+// the closest, and peers tell nothing of themselves.
+type Placement struct {
+	// Policy, Target and MaxReplicas are as in state.Settings.
+	Policy      string
+	Target      float64
+	MaxReplicas int
+	// Characters describes the peers, by their numbers. With it, Day is the length
+	// of their day, and Start their time since a midnight when the simulation begins.
+	Characters func(peer int) Character
+	Day, Start time.Duration
 }
 
 // Cluster is the model's state for one simulation. All its first peers must
@@ -78,6 +94,9 @@ func (c *Cluster) Close() error { return errors.Join(c.fault, c.store.Close()) }
 func (c *Cluster) Definition() protocol.Definition {
 	return protocol.Definition{Name: Name, New: func(n protocol.Node) protocol.Protocol {
 		h := &host{cluster: c, node: n.(sim.Node), self: n.Self()}
+		if c.Characters != nil {
+			h.Character = c.Characters(len(c.hosts))
+		}
 		c.hosts[h.self] = h
 		if !c.settled {
 			c.founders = append(c.founders, h)
@@ -111,7 +130,7 @@ func (c *Cluster) settleUnder(prefix keyspace.Prefix, sorted []protocol.Peer) {
 	}
 	near := asPlaced(nearestOf(sorted, prefix.Anchor, 2*c.Replicas))
 	first := &entry{term: 1, index: 1, prefix: prefix, epoch: 1}
-	for _, p := range (placement.Closest{}).Choose(prefix, near, c.Replicas) {
+	for _, p := range (placement.Closest{}).Choose(placement.Group{Prefix: prefix}, near, c.Replicas) {
 		first.members = append(first.members, member{p.Point, true})
 	}
 	leader := c.hosts[first.members[0].peer]

@@ -149,7 +149,7 @@ func (r *replica) bear(first *entry) {
 	h.directory.learn(first.describe(0, nobody))
 	_, wasDropped := h.ballots[first.prefix.Anchor]
 	if first.has(h.self) && h.replica(first.prefix.Anchor) == nil && !wasDropped && h.cluster.runs(first.prefix) {
-		h.add(first, &documents{cluster: h.cluster, space: r.documents.space, names: slices.Clone(r.documents.names)}).start()
+		h.add(first, &documents{cluster: h.cluster, space: r.documents.space, points: slices.Clone(r.documents.points)}).start()
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
+	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/placement"
 )
 
@@ -14,6 +15,11 @@ const nearlyAll = 32
 
 func placed(p protocol.Peer) placement.Peer {
 	return placement.Peer{ID: strconv.FormatUint(uint64(p), 36), Point: p}
+}
+
+func peerOf(id string) protocol.Peer {
+	n, _ := strconv.ParseUint(id, 36, 64) // 0, which is nobody, for no ID
+	return protocol.Peer(n)
 }
 
 func asPlaced(peers []protocol.Peer) []placement.Peer {
@@ -27,17 +33,13 @@ func asPlaced(peers []protocol.Peer) []placement.Peer {
 // steward takes the planner's steps, one at a time. While nothing is due it
 // plans once a second, where the product does at every beat.
 func (t *tenure) steward() {
-	planner := &placement.Planner{Policy: placement.Closest{}, Damping: replaceAfter}
+	planner := &placement.Planner{Policy: placement.Named(t.host.cluster.Policy), Damping: replaceAfter}
 	for t.current() {
 		if !t.leased() {
 			t.stepDown()
 			return
 		}
-		known := slices.Concat(t.node.Known(), t.node.Neighbours(), t.met)
-		known = closest(known, t.anchor, len(known))
-		t.candidates = known[:min(len(known), 2*t.host.cluster.Replicas)]
-		t.overlaySize = placement.OverlaySize(t.host.self, known)
-
+		t.survey(planner)
 		wait := 5 * beat
 		if t.established() && t.log.epoch <= t.applied.index {
 			if step := planner.Next(t.view(), t.node.Now()); step.Action != placement.Nothing {
@@ -54,11 +56,29 @@ func (t *tenure) steward() {
 	}
 }
 
+// survey chooses the peers to keep an eye on.
+func (t *tenure) survey(planner *placement.Planner) {
+	h := t.host
+	known := slices.Concat(t.node.Known(), t.node.Neighbours(), t.met)
+	known = closest(known, t.anchor, len(known))
+	t.overlaySize = placement.OverlaySize(h.self, known)
+	peers := make([]placement.Peer, len(known))
+	for i, p := range known {
+		peers[i] = placement.Peer{Point: p, Profile: h.health(p).profile, Member: t.log.has(p)}
+	}
+	size, suspected := max(h.cluster.Replicas, planner.Outlook().Size), func(p placement.Peer) bool { return h.suspects(p.Point) }
+	t.candidates = known[:len(placement.Candidates(planner.Policy, t.group(), size, peers, suspected))]
+}
+
 func (t *tenure) view() placement.View {
 	h := t.host
-	view := placement.View{Prefix: t.log.prefix, Self: placed(h.self).ID, Replicas: h.cluster.Replicas, OverlaySize: t.overlaySize}
+	view := placement.View{
+		Group: t.group(), Self: placed(h.self).ID, OverlaySize: t.overlaySize,
+		Replicas: h.cluster.Replicas, Target: h.cluster.Target, MaxReplicas: h.cluster.MaxReplicas,
+		Estimate: func() availability.Estimate { return h.census.Estimate(h.clock()) },
+	}
 	for _, m := range t.log.members {
-		seen := placement.Member{Peer: placed(m.peer), Voter: m.voter, CaughtUp: true}
+		seen := placement.Member{Peer: h.described(m.peer), Voter: m.voter, CaughtUp: true}
 		if f := t.follower(m.peer); f != nil {
 			seen.CaughtUp = f.match >= t.log.epoch && f.match+nearlyAll >= t.log.index
 		}
@@ -75,15 +95,14 @@ func (t *tenure) view() placement.View {
 	}
 	for _, p := range t.candidates {
 		if known := h.health(p); known.known && !known.suspected && !known.leaving && !t.log.has(p) {
-			view.Spare = append(view.Spare, placed(p))
+			view.Spare = append(view.Spare, h.described(p))
 		}
 	}
 	return view
 }
 
 func (t *tenure) take(step placement.Step) bool {
-	id, _ := strconv.ParseUint(step.Member, 36, 64) // empty in a split
-	p := protocol.Peer(id)
+	p := peerOf(step.Member)
 	if step.Action == placement.HandOver {
 		return t.handOver(p)
 	}
@@ -131,6 +150,7 @@ func (t *tenure) publish(published bool) {
 		}
 		desc := t.applied.describe(t.term, t.host.self)
 		t.met = t.node.LookupWithin(t.anchor, stepTimeout)
+		t.host.introduce(desc, t.met)
 		t.host.keepRecord(desc)
 		near := t.node.LookupWithin(recordKey(desc.prefix), stepTimeout)
 		t.node.Parallel(len(near), func(i int) { _, _ = t.node.Call(near[i], putRecord{desc}) })

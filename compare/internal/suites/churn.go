@@ -82,20 +82,25 @@ func (s sessions) comeAndGo(net sim.Network, until time.Duration) *population {
 				return min(exponential(r, seconds(share*s.cycle.Seconds())), until-net.Now())
 			}
 			for net.Sleep(draw(s.availability)); net.Now() < until; net.Sleep(draw(s.availability)) {
-				p.staying = slices.DeleteFunc(p.staying, func(other int) bool { return other == peer })
-				if r.Float64() < s.failRate {
-					net.Fail(peer)
-				} else {
-					net.Go(func() { net.Leave(peer) })
-				}
-				net.Sleep(draw(1 - s.availability))
-				net.Fail(peer) // if it is still leaving
-				net.Return(peer)
-				p.staying = append(p.staying, peer)
+				p.away(net, peer, r.Float64() < s.failRate, draw(1-s.availability))
 			}
 		})
 	}
 	return p
+}
+
+// away takes a peer offline, and brings it back after a time.
+func (p *population) away(net sim.Network, peer int, fails bool, length time.Duration) {
+	p.staying = slices.DeleteFunc(p.staying, func(other int) bool { return other == peer })
+	if fails {
+		net.Fail(peer)
+	} else {
+		net.Go(func() { net.Leave(peer) })
+	}
+	net.Sleep(length)
+	net.Fail(peer) // if it is still leaving
+	net.Return(peer)
+	p.staying = append(p.staying, peer)
 }
 
 // history is the updates of one document, which follow one another.
@@ -122,12 +127,15 @@ func (c *share) count(yes bool) {
 
 func (c *share) value() float64 { return ratio(c.yes, c.all) }
 
-func (s sessions) measure(net sim.Network) figures {
+func (s sessions) measure(net sim.Network) figures { return s.measureUnder(net, s.comeAndGo) }
+
+// measureUnder runs the workload while churn moves the peers, up to the time it is given.
+func (s sessions) measureUnder(net sim.Network, churn func(sim.Network, time.Duration) *population) figures {
 	const creation = 30 * time.Second
 	costing{setting: s.setting, bed: net, peers: everyone(s.Peers), together: true, quiet: time.Second}.create()
 	net.Sleep(creation - net.Now())
 	begin := creation + s.warmUp
-	peers := s.comeAndGo(net, begin+s.length)
+	peers := churn(net, begin+s.length)
 	net.Sleep(begin - net.Now())
 
 	var updated, answered, stale, lost share

@@ -41,8 +41,9 @@ type setting struct {
 	// young says that groups have split lately.
 	young bool
 	// unit is the adaptive protocol's time unit. With 0 it keeps its replicas fixed.
-	unit    time.Duration
-	witness protocol.Witness
+	unit      time.Duration
+	placement model.Placement
+	witness   protocol.Witness
 }
 
 func documentNames(n int) []string {
@@ -89,7 +90,7 @@ func (s setting) simulate(ctx context.Context, name string, experiment func(sim.
 	if name != ctrm && name != ctrmYoung {
 		return sim.Run(ctx, s.Config, s.definition(name), experiment)
 	}
-	cfg := model.Config{Replicas: s.replicas, Young: s.young || name == ctrmYoung, Witness: s.witness}
+	cfg := model.Config{Replicas: s.replicas, Young: s.young || name == ctrmYoung, Witness: s.witness, Placement: s.placement}
 	if s.onlyUsedGroups {
 		cfg.Documents = s.documents
 	}
