@@ -12,7 +12,7 @@ func TestCompareRefusesBadSettingsBeforeAnyWork(t *testing.T) {
 	t.Chdir(t.TempDir())
 	u.exits(exitUsage, "--out (or CTRM_OUT) is required", "compare")
 	for line, want := range map[string]string{
-		"crtm":          "choose from ctrm, adaptive, churn, calibration",
+		"crtm":          "choose from ctrm, adaptive, churn, placement, calibration",
 		"--peers 10001": "from 4 to 10000",
 		"--replicas 16": "from 1 to 15",
 		"--churn -1":    "from 0 to 100",

@@ -91,7 +91,8 @@ func TestOldNewsNeverReplacesNew(t *testing.T) {
 	d.Learn(describe(1, 4, 20, "b", "a", "c")) // a deposed peer that has applied more
 	d.Learn(describe(1, 6, 15, "", "x"))       // an election under way
 	d.Learn(describe(0, 9, 99, "parent", "p"))
-	if got := fmt.Sprint(d.Find(point).Group()); got != "{0 a [{a false} {c false}]}" {
+	g := d.Find(point).Group()
+	if got := fmt.Sprintln(g.Prefix, g.Responsible, g.Members); got != "0 a [{a false} {c false}]\n" {
 		t.Fatalf("got %s", got)
 	}
 	var cover []string

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -79,6 +80,18 @@ func (c *cluster) groupIs(at *node, check func(members []*node) bool) (group cli
 	return group
 }
 
+// explains waits until the reason for a member matches a pattern.
+func (c *cluster) explains(at, member *node, pattern string) {
+	c.t.Helper()
+	c.until(func() error {
+		group, err := at.Client().Locate(c.ctx, "doc")
+		if reason := group.Reasons[member.ID()]; err == nil && !regexp.MustCompile(pattern).MatchString(reason) {
+			err = fmt.Errorf("the reason is %q", reason)
+		}
+		return err
+	})
+}
+
 func ofSize(n int) func([]*node) bool { return func(members []*node) bool { return len(members) == n } }
 
 func TestAGroupGrowsWhenPeersTurnFlakyAndShrinksAfterwards(t *testing.T) {
@@ -124,13 +137,7 @@ func TestAReplicaLeavesAPeerThatHasRunOutOfCapacity(t *testing.T) {
 	c.start(small)
 	verify := c.keepWriting(through, 4000)
 
-	c.until(func() error {
-		group, err := through.Client().Locate(c.ctx, "doc")
-		if reason := group.Reasons[small.ID()]; err == nil && reason != "out of room, but no other peer has any" {
-			err = fmt.Errorf("the reason is %q", reason)
-		}
-		return err
-	})
+	c.explains(through, small, "^out of room, but no other peer has any$")
 	c.add()
 	c.groupIs(through, func(members []*node) bool { return len(members) == 3 && !slices.Contains(members, small) })
 	c.until(func() error {
@@ -158,10 +165,8 @@ func TestUtilityTakesTheRoomiestOfEachZoneAndTheGroupStaysFindable(t *testing.T)
 	})
 	verify := c.keepWriting(c.nodes[0], 0)
 	want := []*node{c.nodes[1], c.nodes[4], c.nodes[5]}
-	group := c.groupIs(c.nodes[0], func(members []*node) bool { return slices.Equal(members, want) })
-	if reason := group.Reasons[want[2].ID()]; group.Placement != "utility" || !strings.Contains(reason, "room for") || !strings.Contains(reason, "spread over zones") {
-		t.Errorf("the policy is %q, and the reason %q", group.Placement, reason)
-	}
+	c.groupIs(c.nodes[0], func(members []*node) bool { return slices.Equal(members, want) })
+	c.explains(c.nodes[0], want[2], `^room for [89][.\d]* MB more, number \d of 6; in zone "c"; kept for the spread over zones`)
 	verify()
 	newcomer := c.add()
 	c.ready(newcomer)
@@ -215,20 +220,11 @@ func TestAPeerRemembersItsHoursAcrossRestarts(t *testing.T) {
 func TestAPeerCannotLeaveWhileTheOthersHaveNoRoom(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 3, state.Settings{}, nil)
-	withRoom := func(peers int) {
-		c.until(func() error {
-			group, err := c.nodes[0].Client().Locate(c.ctx, "doc")
-			if reason := group.Reasons[c.nodes[0].ID()]; err == nil && !strings.Contains(reason, fmt.Sprintf("of %d ", peers)) {
-				err = fmt.Errorf("the reason is %q", reason)
-			}
-			return err
-		})
-	}
 	c.tune = func(cfg *peer.Config) { cfg.Capacity = 50_000 }
 	c.add()
-	withRoom(4)
+	c.explains(c.nodes[0], c.nodes[0], "of 4 ")
 	c.put(c.nodes[0], strings.Repeat("x", 100_000))
-	withRoom(3)
+	c.explains(c.nodes[0], c.nodes[0], "of 3 ")
 	ctx, cancel := context.WithTimeout(c.ctx, 20*time.Second)
 	defer cancel()
 	if err := c.nodes[1].Leave(ctx); err == nil || !strings.Contains(err.Error(), "no other peer has room") {
