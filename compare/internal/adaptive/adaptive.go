@@ -64,8 +64,9 @@ type Config struct {
 	Unit time.Duration
 	// Estimator decides the number of replicas.
 	Estimator Estimator
-	// ProbeAll probes every replica key, as algorithms 7 and 8 are printed.
-	ProbeAll bool
+	// AsPrinted probes every replica key, and ignores a probe that meets an older
+	// version, as the thesis does. Both overestimate the peers.
+	AsPrinted bool
 	// Immutable lets a read stop at the first replica, and refuses to overwrite.
 	Immutable bool
 	// Refresh lets the optimiser trade replicas for refreshment rounds. Its cost

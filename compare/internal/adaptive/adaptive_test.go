@@ -227,7 +227,7 @@ func TestAMoveNeitherOverwritesNorDropsALaterVersion(t *testing.T) {
 }
 
 func TestProbesCountOnlyTheSameVersionAndDropObsoleteReplicas(t *testing.T) {
-	w := newWorld(Config{Replicas: 6, ProbeAll: true})
+	w := newWorld(Config{Replicas: 6, AsPrinted: true})
 	w.arrange(2, 2, 0, 0, 0, 1)
 	if got, ok := w.peer(keyOf(1)).measure(); !ok || got != 0.25 {
 		t.Errorf("measured %v, %v; want one of four", got, ok)
@@ -250,8 +250,17 @@ func TestProbesGoOnlyToTheKeysThatHaveOneCopy(t *testing.T) {
 	}
 }
 
+func TestAnOlderVersionShowsThatTheHolderOfTheLatestIsOffline(t *testing.T) {
+	w := newWorld(Config{Replicas: 3})
+	w.arrange(2, 1, 2)
+	if got, ok := w.peer(keyOf(3)).measure(); !ok || got != 0.5 {
+		t.Errorf("measured %v, %v; want one of two", got, ok)
+	}
+	w.expect(t, 2, 0, 2)
+}
+
 func TestAPeerMakesThirtyProbesOnJoiningAndOncePerHistory(t *testing.T) {
-	w := newWorld(Config{Replicas: maxReplicas, ProbeAll: true})
+	w := newWorld(Config{Replicas: maxReplicas, AsPrinted: true})
 	w.arrange(1)
 	p := w.peer(keyOf(1))
 	p.Join()
@@ -269,7 +278,7 @@ func TestAPeerMakesThirtyProbesOnJoiningAndOncePerHistory(t *testing.T) {
 
 func TestEstimatorsUseWhatProbedPeersHaveMeasured(t *testing.T) {
 	for estimator, want := range map[Estimator]float64{Regression: 0.5, Averaging: 0.7} {
-		w := newWorld(Config{Replicas: 3, Estimator: estimator, ProbeAll: true})
+		w := newWorld(Config{Replicas: 3, Estimator: estimator, AsPrinted: true})
 		w.arrange(1, 1, 0)
 		for _, ordinal := range []int{2, 3} {
 			w.peer(keyOf(ordinal)).history.Add(0,
@@ -283,7 +292,7 @@ func TestEstimatorsUseWhatProbedPeersHaveMeasured(t *testing.T) {
 }
 
 func TestAPeerThatFindsTooFewReplicasAddsOnlyTheNewOrdinals(t *testing.T) {
-	w := newWorld(Config{Replicas: 3, ProbeAll: true})
+	w := newWorld(Config{Replicas: 3, AsPrinted: true})
 	w.arrange(1, 1, 0)
 	w.peer(keyOf(1)).Join()
 	w.expect(t, 1, 1, 0, 1, 1, 1, 1, 0)

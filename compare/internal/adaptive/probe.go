@@ -16,7 +16,7 @@ import (
 // which are never dropped and made again, are probed.
 func (p *Peer) measure() (float64, bool) {
 	ordinals := p.plan.replicas
-	if !p.cfg.ProbeAll {
+	if !p.cfg.AsPrinted {
 		ordinals = min(ordinals, minReplicas)
 	}
 	var asked []protocol.Key
@@ -36,10 +36,10 @@ func (p *Peer) measure() (float64, bool) {
 			continue
 		}
 		p.history.Add(p.dht.Now(), r.Measurements...)
-		// Each version under a key may lie at another peer, so a probe that meets
-		// another version says nothing about the holder of this one.
+		// Each version under a key may lie at another peer. An older one answers only
+		// while the holder of this one is offline, and a later one says nothing.
 		switch {
-		case r.Version == 0:
+		case r.Version == 0, r.Version < own.Version && !p.cfg.AsPrinted:
 			valid++
 		case r.Version == own.Version:
 			valid++

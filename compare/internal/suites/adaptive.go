@@ -91,7 +91,7 @@ func thesisExperiments(ctx context.Context, e *Env, base thesisSetup, runs int) 
 		mutable = append(mutable, plan(i+1, adaptive.Config{}))
 	}
 	averaging := plan(5, adaptive.Config{Immutable: true, Estimator: adaptive.Averaging})
-	printed := plan(1, adaptive.Config{Immutable: true, ProbeAll: true})
+	printed := []*thesisCase{plan(1, adaptive.Config{Immutable: true, AsPrinted: true}), plan(1, adaptive.Config{AsPrinted: true})}
 	for _, weight := range []float64{0.1, 0.3, 0.5, 0.7, 0.9} {
 		c := plan(4, adaptive.Config{Immutable: true, Refresh: true, MessageWeight: weight})
 		c.documents, c.units = base.documents/6, base.units/2
@@ -111,7 +111,7 @@ func thesisExperiments(ctx context.Context, e *Env, base thesisSetup, runs int) 
 	for i, c := range slices.Concat(immutable, mutable) {
 		experiments = append(experiments, scenarioExperiment(i%len(immutable)+1, c))
 	}
-	return append(experiments, estimatorsExperiment(immutable[4], averaging), probesExperiment(immutable[0], printed), refreshmentExperiment(refreshing)), nil
+	return append(experiments, estimatorsExperiment(immutable[4], averaging), probesExperiment([]*thesisCase{immutable[0], mutable[0]}, printed), refreshmentExperiment(refreshing)), nil
 }
 
 func settledExperiment(immutable, mutable []*thesisCase) results.Experiment {
@@ -185,17 +185,20 @@ func estimatorsExperiment(regression, averaging *thesisCase) results.Experiment 
 	return x
 }
 
-func probesExperiment(first, all *thesisCase) results.Experiment {
+func probesExperiment(mended, printed []*thesisCase) results.Experiment {
 	x := results.Experiment{
-		Suite: "adaptive", Name: "probed-keys", XLabel: "Time unit",
-		Title:   "Probing the first two replica keys, or all of them",
+		Suite: "adaptive", Name: "probing", XLabel: "Time unit",
+		Title:   "Probing as in all other experiments, and as the thesis prints it",
 		Metrics: thesisMetrics(0, "estimate", "replicas", "availability", "storage"),
-		Method: "Scenario 1, with no routing and 20% of peers online, on the same sessions twice. " +
-			"The thesis probes any replica key, and takes each to have one copy. Keys that were added later have several, " +
-			"so those probes overestimate the peers. All other experiments probe only the first two keys.",
+		Method: "Scenario 1, with no routing and 20% of peers online, always on the same sessions. " +
+			"The thesis probes any replica key, and takes each to have one copy, but keys that were added later have several. " +
+			"It also ignores a probe that meets an older version, though the holder of the latest is then offline. Both overestimate the peers. " +
+			"All other experiments probe only the first two keys, and count an older version as a miss.",
 	}
-	first.addSeries(&x, adaptive.Name)
-	all.addSeries(&x, adaptive.Name+"-all-keys")
+	for i, kind := range []string{"", "-mutable"} {
+		mended[i].addSeries(&x, adaptive.Name+kind)
+		printed[i].addSeries(&x, adaptive.Name+kind+"-printed")
+	}
 	return x
 }
 
