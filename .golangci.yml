@@ -5,10 +5,16 @@ linters:
     - bodyclose
     - copyloopvar
     - errorlint
+    - forbidigo
     - misspell
     - nolintlint
     - revive
     - unconvert
+  settings:
+    forbidigo:
+      forbid:
+        - pattern: WithForceDirectDial
+          msg: libp2p dereferences a nil transport if the swarm closes during a forced dial
   exclusions:
     presets:
       - std-error-handling

@@ -136,9 +136,12 @@ func (o *Overlay) attempt(id peer.ID) *effort {
 		a.addrs = addrs
 		// The swarm times each address out sooner, and then says what it saw.
 		a.dial = o.begin(a, 2*dialTimeout, func(ctx context.Context) error {
-			// A forced dial is the only kind that skips the swarm's backoff,
-			// which starts at 5 s and can be changed only for the whole process.
-			_, err := o.host.Network().DialPeer(network.WithForceDirectDial(ctx, "own backoff"), id)
+			// The swarm's backoff starts at 5 s, and can be changed only for the
+			// whole process. A forced dial would skip it, but can crash the
+			// process if the swarm closes meanwhile.
+			dialer := o.host.Network().(*swarm.Swarm)
+			dialer.Backoff().Clear(id)
+			_, err := dialer.DialPeer(ctx, id)
 			return explainDial(err)
 		})
 	}
