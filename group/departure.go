@@ -13,8 +13,9 @@ import (
 )
 
 // leavePatience is how long an obstacle to leaving must last to count. It may
-// be an election, or another peer's restart.
-const leavePatience = 3 * time.Second
+// be an election, another peer's restart, or a group that has removed this peer
+// already, which takes the replica about three seconds to find out.
+const leavePatience = 5 * time.Second
 
 // Leave has every group replace this peer, and returns once it holds no
 // replica. The groups do the work, by the same steps as any other change, so
@@ -25,7 +26,7 @@ func (h *Host) Leave(ctx context.Context) (err error) {
 	}
 	defer h.leaving.Store(false)
 	defer func() { h.monitor.announce(func(a *alive) { a.Leaving = err == nil }) }()
-	for unhindered := time.Now(); ; {
+	for unhindered, before := time.Now(), 0; ; {
 		held, err := h.held()
 		if err != nil {
 			return err
@@ -35,6 +36,10 @@ func (h *Host) Leave(ctx context.Context) (err error) {
 			h.sayFarewell()
 			return nil
 		}
+		if len(held) < before { // the obstacle may have gone with that replica
+			unhindered = time.Now()
+		}
+		before = len(held)
 		if obstacle := h.obstacleToLeaving(ctx, held); obstacle == nil {
 			unhindered = time.Now()
 			h.monitor.announce(func(a *alive) { a.Leaving = true })

@@ -145,7 +145,8 @@ func TestEveryPeerIsReplacedTwiceUnderLoadAndGroupsStayFew(t *testing.T) {
 			c.must(oldest.Wait(c.ctx))
 		case 3:
 			_, err := c.ctrm(oldest, "leave")
-			c.must(errors.Join(err, oldest.Wait(c.ctx)))
+			c.must(err)
+			c.must(oldest.Wait(c.ctx))
 		default:
 			rig.Kill(oldest)
 		}
