@@ -18,9 +18,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/auth"
-	"github.com/ctrm-project/ctrm/internal/datadir"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth"
 	"github.com/ctrm-project/ctrm/internal/peer"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 

@@ -43,7 +43,7 @@ func TestImportsPointOneWay(t *testing.T) {
 			t.Errorf("the client depends on %s", dep)
 		}
 	}
-	if slices.Contains(deps["ctrm"], "ctrm/internal/faults") {
+	if slices.Contains(deps["ctrm"], "ctrm/internal/tools/faults") {
 		t.Error("an ordinary peer links fault injection")
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"log"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/devcluster"
+	"github.com/ctrm-project/ctrm/internal/tools/devcluster"
 )
 
 // startCluster stands in for "ctrm dev", and returns its peers' addresses.

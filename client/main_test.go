@@ -17,7 +17,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/httpapi"
+	"github.com/ctrm-project/ctrm/internal/gateway/httpapi"
 )
 
 func TestMain(m *testing.M) {

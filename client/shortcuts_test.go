@@ -11,7 +11,7 @@ import (
 
 	"github.com/ctrm-project/ctrm"
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/devcluster"
+	"github.com/ctrm-project/ctrm/internal/tools/devcluster"
 )
 
 var enteredUpdates = regexp.MustCompile(`ctrm_requests_total\{code="ok",op="update"\} (\d+)`)

@@ -15,8 +15,8 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/auth"
-	"github.com/ctrm-project/ctrm/internal/httpapi"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth"
+	"github.com/ctrm-project/ctrm/internal/gateway/httpapi"
 	"github.com/ctrm-project/ctrm/internal/identity"
 )
 

@@ -18,7 +18,7 @@ import (
 	"github.com/libp2p/go-msgio/pbio"
 	"github.com/multiformats/go-multistream"
 
-	"github.com/ctrm-project/ctrm/internal/tally"
+	"github.com/ctrm-project/ctrm/internal/rpc/tally"
 )
 
 const (

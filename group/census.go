@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/notify"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 

@@ -14,13 +14,13 @@ import (
 
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/failure"
-	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
-	"github.com/ctrm-project/ctrm/internal/metrics"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
+	"github.com/ctrm-project/ctrm/internal/peer/metrics"
+	"github.com/ctrm-project/ctrm/internal/peer/signals"
 	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/rpc"
-	"github.com/ctrm-project/ctrm/internal/signals"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 )

@@ -8,9 +8,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 	"github.com/ctrm-project/ctrm/internal/store"
 )
 

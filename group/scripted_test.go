@@ -12,10 +12,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
-	"github.com/ctrm-project/ctrm/internal/metrics"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
+	"github.com/ctrm-project/ctrm/internal/peer/metrics"
 	"github.com/ctrm-project/ctrm/internal/rpc/rpctest"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"

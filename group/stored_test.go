@@ -4,9 +4,9 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
-	"github.com/ctrm-project/ctrm/internal/datadir"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/wire"
 )

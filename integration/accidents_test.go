@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/ctrm-project/ctrm/internal/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 func TestAPeerReturnsWithAnEmptyDirectory(t *testing.T) {

@@ -18,8 +18,8 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/rig"
-	"github.com/ctrm-project/ctrm/internal/workload"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
 // Each benchmark here is one experiment with a fixed size. Run them alone:

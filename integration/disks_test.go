@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/faults"
-	"github.com/ctrm-project/ctrm/internal/rig"
 	"github.com/ctrm-project/ctrm/internal/state"
-	"github.com/ctrm-project/ctrm/internal/workload"
+	"github.com/ctrm-project/ctrm/internal/tools/faults"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
 var brisk = workload.Config{Writers: 4, Documents: 4, Pause: 2 * time.Millisecond}

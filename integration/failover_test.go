@@ -15,10 +15,10 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/faults"
-	"github.com/ctrm-project/ctrm/internal/rig"
 	"github.com/ctrm-project/ctrm/internal/state"
-	"github.com/ctrm-project/ctrm/internal/workload"
+	"github.com/ctrm-project/ctrm/internal/tools/faults"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
 func TestThirtyTwoWritersLoseNothingWhenTheResponsiblePeerIsKilled(t *testing.T) {

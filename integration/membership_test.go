@@ -13,8 +13,8 @@ import (
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/rig"
-	"github.com/ctrm-project/ctrm/internal/workload"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
 // quickly is a --replace-after that lets a test see many moves.

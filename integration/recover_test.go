@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 func TestRecoverRevivesAGroupAfterAskingAndShutsOutTheOldMembers(t *testing.T) {

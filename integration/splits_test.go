@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/faults"
-	"github.com/ctrm-project/ctrm/internal/rig"
 	"github.com/ctrm-project/ctrm/internal/state"
-	"github.com/ctrm-project/ctrm/internal/workload"
+	"github.com/ctrm-project/ctrm/internal/tools/faults"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
 // commitKeys commits a key in documents all over the hash space, and returns a

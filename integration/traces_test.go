@@ -11,7 +11,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/ctrm-project/ctrm/internal/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 func TestRealTracesReplayAndSurviveTheDeathOfEveryPeer(t *testing.T) {

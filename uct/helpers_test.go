@@ -10,9 +10,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	_ "github.com/ctrm-project/ctrm/internal/seeded"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
+	_ "github.com/ctrm-project/ctrm/internal/tools/seeded"
 )
 
 // failer is what testing.T and rapid.T have in common.

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/backup"
+	"github.com/ctrm-project/ctrm/internal/tools/backup"
 )
 
 func (a *app) backupCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ctrm-project/ctrm/internal/devcluster"
+	"github.com/ctrm-project/ctrm/internal/tools/devcluster"
 )
 
 // withOwnCluster is for tests that need a cluster with no other test's names.

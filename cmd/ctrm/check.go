@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctrm-project/ctrm/internal/check"
-	"github.com/ctrm-project/ctrm/internal/faults"
+	"github.com/ctrm-project/ctrm/internal/tools/check"
+	"github.com/ctrm-project/ctrm/internal/tools/faults"
 )
 
 const noFaults = "none"

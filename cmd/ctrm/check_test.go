@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 func TestAShortCheckPassesAndSavesItsEvidence(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/devcluster"
+	"github.com/ctrm-project/ctrm/internal/tools/devcluster"
 )
 
 const (

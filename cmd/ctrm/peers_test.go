@@ -19,7 +19,7 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/devcluster"
+	"github.com/ctrm-project/ctrm/internal/tools/devcluster"
 )
 
 const urlPattern = `(http://127\.0\.0\.1:\d+)`

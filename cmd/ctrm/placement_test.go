@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/rig"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 func TestWrongPlacementSettingsAreWrongUsage(t *testing.T) {

@@ -15,9 +15,9 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/auth"
-	"github.com/ctrm-project/ctrm/internal/devcluster"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth"
 	"github.com/ctrm-project/ctrm/internal/textfile"
+	"github.com/ctrm-project/ctrm/internal/tools/devcluster"
 )
 
 const defaultServer = "http://" + devcluster.DefaultHTTP

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/trace"
+	"github.com/ctrm-project/ctrm/internal/tools/trace"
 )
 
 func (a *app) replayCommand() *cobra.Command {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/backup"
+	"github.com/ctrm-project/ctrm/internal/tools/backup"
 )
 
 func (a *app) restoreCommand() *cobra.Command {

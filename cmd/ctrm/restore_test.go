@@ -7,10 +7,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ctrm-project/ctrm/internal/backup"
+	"github.com/ctrm-project/ctrm/internal/tools/backup"
 )
 
-const keptBackup = "../../internal/backup/testdata/format1.ctrm"
+const keptBackup = "../../internal/tools/backup/testdata/format1.ctrm"
 
 func TestRestoreGoesOnOnlyFromItsOwnBeginning(t *testing.T) {
 	u := withOwnCluster(t)

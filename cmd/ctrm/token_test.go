@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/auth/authtest"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth/authtest"
 )
 
 func initialised(t *testing.T) (dir string) {

@@ -17,7 +17,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/load"
+	"github.com/ctrm-project/ctrm/internal/tools/load"
 )
 
 const ctrmPrefix = "d."

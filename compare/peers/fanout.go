@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/load"
+	"github.com/ctrm-project/ctrm/internal/tools/load"
 )
 
 // fanOutPeriod makes 50 updates a second.

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/load"
+	"github.com/ctrm-project/ctrm/internal/tools/load"
 )
 
 func floors(ctx context.Context, t *trial) (figures, error) {

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ctrm-project/ctrm/internal/load"
+	"github.com/ctrm-project/ctrm/internal/tools/load"
 )
 
 const patchSize = 100

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/load"
+	"github.com/ctrm-project/ctrm/internal/tools/load"
 )
 
 // tolerated is how many operations may fail, and go uncounted, before the run

@@ -1,14 +1,14 @@
 // The console's modules that need no browser.
 import { createHash } from "node:crypto";
 import { describe, expect, test } from "vitest";
-import { apply, between, compose, difference, follow, fromSplices, rebase, toSplices } from "../../internal/console/static/change.js";
-import { displayed, editOf, offsetOf, positionOf } from "../../internal/console/static/display.js";
-import { indent, rowOf } from "../../internal/console/static/format.js";
-import { covers, pointOfDocument, pointOfPeer, spanOf } from "../../internal/console/static/hash.js";
-import { decode, encode, toBytes } from "../../internal/console/static/msgpack.js";
-import { Replica } from "../../internal/console/static/replica.js";
-import { spread } from "../../internal/console/static/ring.js";
-import { Undo } from "../../internal/console/static/undo.js";
+import { apply, between, compose, difference, follow, fromSplices, rebase, toSplices } from "../../internal/gateway/console/static/change.js";
+import { displayed, editOf, offsetOf, positionOf } from "../../internal/gateway/console/static/display.js";
+import { indent, rowOf } from "../../internal/gateway/console/static/format.js";
+import { covers, pointOfDocument, pointOfPeer, spanOf } from "../../internal/gateway/console/static/hash.js";
+import { decode, encode, toBytes } from "../../internal/gateway/console/static/msgpack.js";
+import { Replica } from "../../internal/gateway/console/static/replica.js";
+import { spread } from "../../internal/gateway/console/static/ring.js";
+import { Undo } from "../../internal/gateway/console/static/undo.js";
 
 /** Returns a function that gives whole numbers below its argument. */
 function seeded(seed) {
@@ -215,7 +215,7 @@ test("points are those of the peers", () => {
     const name = "é😀".repeat(length % 3) + "n".repeat(length);
     expect(pointOfDocument(name)).toBe(createHash("sha256").update(name).digest("hex").slice(0, 16));
   }
-  // internal/console/console_test.go holds dht.PointOf to the same example.
+  // internal/gateway/console/console_test.go holds dht.PointOf to the same example.
   expect(pointOfPeer("12D3KooWDbxvDb2he6SqnFnHjuLLTNuQiekNPWW5AiqXYXajTkai")).toBe("952a410e84f1e5b4");
   expect([spanOf(""), spanOf("011")]).toEqual([[0, 1], [0.375, 0.5]]);
   expect(["", "00", "0001", "001"].map((prefix) => covers(prefix, "1fffffffffffffff"))).toEqual([true, true, true, false]);

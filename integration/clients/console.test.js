@@ -1,6 +1,6 @@
 // The console in Chromium, against three "ctrm serve" processes.
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from "vitest";
-import { decode } from "../../internal/console/static/msgpack.js";
+import { decode } from "../../internal/gateway/console/static/msgpack.js";
 import { Cluster, until } from "./cluster.js";
 import { Browser, agreed, append, docs, edit, shows } from "./console-browser.js";
 

@@ -7,8 +7,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/ctrm-project/ctrm/internal/directory"
-	"github.com/ctrm-project/ctrm/internal/metrics"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
+	"github.com/ctrm-project/ctrm/internal/peer/metrics"
 	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"

@@ -15,11 +15,11 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/auth"
-	"github.com/ctrm-project/ctrm/internal/auth/authtest"
-	"github.com/ctrm-project/ctrm/internal/datadir"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth/authtest"
 	"github.com/ctrm-project/ctrm/internal/identity"
 	"github.com/ctrm-project/ctrm/internal/peer"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 

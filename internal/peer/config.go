@@ -14,9 +14,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
-	"github.com/ctrm-project/ctrm/internal/console"
-	"github.com/ctrm-project/ctrm/internal/datadir"
+	"github.com/ctrm-project/ctrm/internal/gateway/console"
 	"github.com/ctrm-project/ctrm/internal/hosting"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 )

@@ -13,7 +13,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/peer"
 	"github.com/ctrm-project/ctrm/internal/state"
-	"github.com/ctrm-project/ctrm/internal/workload"
+	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
 func shortTail(cfg *peer.Config) { cfg.LogTail = hosting.LogTail{Entries: 16, Bytes: 1 << 20} }

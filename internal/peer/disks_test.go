@@ -25,7 +25,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/peer"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
-	"github.com/ctrm-project/ctrm/internal/workload"
+	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
 func TestPowerLossOnAllPeersAtOnceLosesNothingAcknowledged(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
-	"github.com/ctrm-project/ctrm/internal/datadir"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 )
 
 // The addresses here are only judged. Nothing binds or dials them.

@@ -14,11 +14,11 @@ import (
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/datadir"
-	"github.com/ctrm-project/ctrm/internal/faults"
 	"github.com/ctrm-project/ctrm/internal/peer"
-	"github.com/ctrm-project/ctrm/internal/rig"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/tools/faults"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

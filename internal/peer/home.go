@@ -13,8 +13,8 @@ import (
 
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/group"
-	"github.com/ctrm-project/ctrm/internal/datadir"
 	"github.com/ctrm-project/ctrm/internal/identity"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 )

@@ -16,7 +16,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/auth"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth"
 	"github.com/ctrm-project/ctrm/internal/identity"
 	"github.com/ctrm-project/ctrm/internal/notify"
 )

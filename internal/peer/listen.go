@@ -13,10 +13,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/client"
-	"github.com/ctrm-project/ctrm/internal/auth"
-	"github.com/ctrm-project/ctrm/internal/console"
-	"github.com/ctrm-project/ctrm/internal/datadir"
-	"github.com/ctrm-project/ctrm/internal/httpapi"
+	"github.com/ctrm-project/ctrm/internal/gateway/auth"
+	"github.com/ctrm-project/ctrm/internal/gateway/console"
+	"github.com/ctrm-project/ctrm/internal/gateway/httpapi"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 )
 
 // checkExposure refuses to let anyone on a network read and change every

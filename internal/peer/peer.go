@@ -18,13 +18,13 @@ import (
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/datadir"
-	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
-	"github.com/ctrm-project/ctrm/internal/metrics"
 	"github.com/ctrm-project/ctrm/internal/notify"
-	"github.com/ctrm-project/ctrm/internal/route"
-	"github.com/ctrm-project/ctrm/internal/survey"
+	"github.com/ctrm-project/ctrm/internal/peer/datadir"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
+	"github.com/ctrm-project/ctrm/internal/peer/metrics"
+	"github.com/ctrm-project/ctrm/internal/peer/route"
+	"github.com/ctrm-project/ctrm/internal/peer/survey"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // Health is what the responsible peer thinks of a member.

@@ -11,7 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/ctrm-project/ctrm/internal/keyspace"
-	_ "github.com/ctrm-project/ctrm/internal/seeded"
+	_ "github.com/ctrm-project/ctrm/internal/tools/seeded"
 )
 
 const damping = 30 * time.Second

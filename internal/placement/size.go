@@ -3,7 +3,7 @@ package placement
 import (
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // shrinkAfter is for how many dampings a smaller group must have been enough,

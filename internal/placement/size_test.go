@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 func adapting(peers []Peer, online *float64) View {

@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	_ "github.com/ctrm-project/ctrm/internal/seeded"
+	_ "github.com/ctrm-project/ctrm/internal/tools/seeded"
 )
 
 type sample struct {

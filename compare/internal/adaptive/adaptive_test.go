@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
-	"github.com/ctrm-project/ctrm/internal/availability"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // world is a DHT in which every key has a peer of its own, named by that key,

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
-	"github.com/ctrm-project/ctrm/internal/availability"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // Purpose is the reason for a request.

@@ -6,8 +6,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
-	_ "github.com/ctrm-project/ctrm/internal/seeded"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
+	_ "github.com/ctrm-project/ctrm/internal/tools/seeded"
 )
 
 func TestOptimiserMatchesBruteForce(t *testing.T) {

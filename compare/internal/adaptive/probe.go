@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
-	"github.com/ctrm-project/ctrm/internal/availability"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // measure estimates the share of replicas that are online (algorithms 7 and 8).

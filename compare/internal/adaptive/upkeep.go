@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
-	"github.com/ctrm-project/ctrm/internal/availability"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // adapt measures, and changes the plan to suit.

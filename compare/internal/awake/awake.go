@@ -12,9 +12,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 func TestChurnModelsHaveTheMeansOfTheThesis(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // The rivals of the thesis's section 6.4.3.

@@ -10,7 +10,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/rpc"
-	"github.com/ctrm-project/ctrm/internal/tally"
+	"github.com/ctrm-project/ctrm/internal/rpc/tally"
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 

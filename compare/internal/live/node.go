@@ -17,7 +17,7 @@ import (
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/rpc"
-	"github.com/ctrm-project/ctrm/internal/tally"
+	"github.com/ctrm-project/ctrm/internal/rpc/tally"
 )
 
 // callLimit bounds a call. Live peers do not fail, so only a fault reaches it.

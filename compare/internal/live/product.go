@@ -11,10 +11,10 @@ import (
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
 	"github.com/ctrm-project/ctrm/compare/internal/testbed"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/directory"
 	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
-	"github.com/ctrm-project/ctrm/internal/route"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
+	"github.com/ctrm-project/ctrm/internal/peer/route"
 	"github.com/ctrm-project/ctrm/internal/rpc"
 	"github.com/ctrm-project/ctrm/internal/state"
 )

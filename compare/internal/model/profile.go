@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // DocumentBytes is what each replica of a document counts against a capacity.

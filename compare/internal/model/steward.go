@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
-	"github.com/ctrm-project/ctrm/internal/availability"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // nearlyAll is how many entries a member may lack and count as caught up.

@@ -14,7 +14,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/ctrm-project/ctrm/compare/internal/results"
-	_ "github.com/ctrm-project/ctrm/internal/seeded"
+	_ "github.com/ctrm-project/ctrm/internal/tools/seeded"
 )
 
 func example() results.Report {

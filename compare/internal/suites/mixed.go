@@ -10,7 +10,7 @@ import (
 	"github.com/ctrm-project/ctrm/compare/internal/model"
 	"github.com/ctrm-project/ctrm/compare/internal/results"
 	"github.com/ctrm-project/ctrm/compare/internal/sim"
-	"github.com/ctrm-project/ctrm/internal/availability"
+	"github.com/ctrm-project/ctrm/internal/placement/availability"
 )
 
 // The population of the mixed experiment. Of six peers, one is a server, three are

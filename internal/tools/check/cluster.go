@@ -1,0 +1,209 @@
+package check
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/tools/faults"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
+)
+
+// member is a peer that has not left. The cluster's lock guards its fields.
+type member struct {
+	*rig.Peer
+	// id is empty until the peer has joined and said it.
+	id string
+	// groups are the replicas that the running process last said it holds.
+	groups []api.Group
+	// starts tells an answer from the running process from an earlier one's.
+	starts int
+	// up, paused and order are what has been done to the process.
+	up, paused bool
+	order      faults.Order
+	// leaving says that the process may end by itself, and left that it has.
+	leaving, left bool
+}
+
+// effect is what one fault does while it lasts.
+type effect struct {
+	down, paused []*member
+	// holds reports whether what one peer sends to another is held. It may be nil.
+	holds func(from, to *member) bool
+	delay map[*member]time.Duration
+}
+
+// cluster keeps the processes in the state that the sum of the effects calls
+// for. Faults can therefore overlap in any way, and none undoes another.
+type cluster struct {
+	rig     *rig.Cluster
+	history *history
+	// addresses has its own copy of the members, as the lock is held while a
+	// process starts.
+	addresses atomic.Pointer[[]address]
+
+	mu      sync.Mutex
+	members []*member
+	effects map[*effect]bool
+}
+
+func newCluster(started *rig.Cluster, h *history) *cluster {
+	c := &cluster{rig: started, history: h, effects: map[*effect]bool{}}
+	c.change(func() {
+		for _, p := range started.Peers() {
+			c.members = append(c.members, &member{Peer: p, up: true})
+		}
+	})
+	return c
+}
+
+func (c *cluster) peers() []address { return *c.addresses.Load() }
+
+// view runs look under the lock.
+func (c *cluster) view(look func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	look()
+}
+
+// change runs edit under the lock, and then brings the processes into line.
+func (c *cluster) change(edit func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	edit()
+	c.noteExits()
+	var addresses []address
+	var victims []*rig.Peer
+	for _, m := range c.members {
+		addresses = append(addresses, address{m.Name, m.URL()})
+		if m.up && c.wantsDown(m) {
+			victims, m.up, m.paused, m.groups = append(victims, m.Peer), false, false, nil
+		}
+	}
+	c.addresses.Store(&addresses)
+	rig.Kill(victims...)
+	for _, m := range c.members {
+		if !c.wantsDown(m) {
+			c.run(m)
+		}
+	}
+}
+
+func (c *cluster) noteExits() {
+	for _, m := range c.members {
+		if !m.up || m.Running() {
+			continue
+		}
+		m.up, m.paused, m.groups = false, false, nil
+		err := m.Wait(context.Background())
+		if m.left = m.leaving && err == nil; !m.left {
+			c.history.violate(ruleProcesses, "%s ended by itself (%v) at about %.1fs; see its log", m.Name, err, c.history.now().Seconds())
+		}
+	}
+	c.members = slices.DeleteFunc(c.members, func(m *member) bool { return m.left })
+}
+
+func (c *cluster) any(has func(*effect) bool) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Keys(c.effects)), has)
+}
+
+func (c *cluster) wantsDown(m *member) bool {
+	return c.any(func(e *effect) bool { return slices.Contains(e.down, m) })
+}
+
+func (c *cluster) holds(from, to *member) bool {
+	return from != to && c.any(func(e *effect) bool { return e.holds != nil && e.holds(from, to) })
+}
+
+// run gives a member a process with the faults that are due. A signal or an
+// order fails only if the process has ended, which noteExits judges.
+func (c *cluster) run(m *member) {
+	pause := c.any(func(e *effect) bool { return slices.Contains(e.paused, m) })
+	if m.paused {
+		if pause {
+			return
+		}
+		_ = m.Resume()
+	}
+	var order faults.Order
+	for _, to := range c.members {
+		if to.id != "" && c.holds(m, to) {
+			order.Hold = append(order.Hold, to.id)
+		}
+	}
+	for e := range c.effects {
+		order.Delay = max(order.Delay, e.delay[m])
+	}
+	if order.Delay != m.order.Delay || !slices.Equal(order.Hold, m.order.Hold) {
+		m.order = order
+		_ = m.Order(order)
+	}
+	if !m.up {
+		m.starts++
+		if err := m.Start(c.joinFlags(m)...); err != nil {
+			c.history.violate(ruleProcesses, "%v; see its log", err)
+			rig.Kill(m.Peer)
+			return
+		}
+		m.up = true
+	}
+	if m.paused = pause; pause {
+		_ = m.Pause()
+	}
+}
+
+// joinFlags names peers that are down too: they will be back. A peer that has
+// joined gets no help, as it must find the others by itself.
+func (c *cluster) joinFlags(m *member) []string {
+	if m.id != "" {
+		return nil
+	}
+	flags := []string{"--key-file", c.rig.KeyFile()}
+	for _, other := range c.members {
+		if other != m {
+			flags = append(flags, "--join", other.URL())
+		}
+	}
+	return flags
+}
+
+// look asks every running peer for its ID and its replicas.
+func (c *cluster) look(ctx context.Context, patience time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	var wg sync.WaitGroup
+	c.view(func() {
+		for _, m := range c.members {
+			if starts := m.starts; m.up && !m.paused {
+				wg.Go(func() {
+					var status api.Status
+					err := m.Get(ctx, "/v1/status", &status)
+					c.view(func() {
+						if err == nil && m.up && m.starts == starts {
+							m.id, m.groups = status.Peer, status.Groups
+						}
+					})
+				})
+			}
+		}
+	})
+	wg.Wait()
+	c.change(func() {}) // a new ID may have to be held, and a process may have ended
+}
+
+func (c *cluster) byID(id string) *member {
+	for _, m := range c.members {
+		if m.id == id {
+			return m
+		}
+	}
+	return nil
+}
+
+func holdsGroup(groups []api.Group, prefix string) bool {
+	return slices.ContainsFunc(groups, func(g api.Group) bool { return g.Prefix == prefix })
+}
