@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"sync"
 	"sync/atomic"
 
 	"github.com/hashicorp/raft"
@@ -32,7 +31,7 @@ type applier struct {
 	recovering bool
 
 	// mu guards the batch, and what describes it.
-	mu    sync.Mutex
+	mu    notify.Lock
 	batch *store.Batch
 	// behind is the record that goes with the batch, or nil if that is empty.
 	// It stays before a proposal that is partly in, so that a restart or a new
@@ -58,6 +57,7 @@ func (a *applier) index() uint64   { return a.record().Applied.Index }
 
 // Apply implements raft.FSM. Results reach the proposer through its tenure.
 func (a *applier) Apply(entry *raft.Log) any {
+	a.replica.host.reach(state.Applying)
 	// As it shuts down, Raft may drop some entries and still pass on later
 	// ones. The context ends before that, and at any fault.
 	if a.replica.ctx.Err() != nil {

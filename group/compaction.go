@@ -1,6 +1,10 @@
 package group
 
-import "fmt"
+import (
+	"fmt"
+
+	"github.com/ctrm-project/ctrm/internal/state"
+)
 
 // mark notes how many bytes had been appended when the log reached an index.
 type mark struct{ index, appended uint64 }
@@ -53,6 +57,7 @@ func (r *replica) tidyLog() {
 			r.fail(fmt.Errorf("cut the log: %w", err))
 			return
 		}
+		r.host.reach(state.LogCut)
 		for len(marks) > 1 && marks[1].index <= cut {
 			marks = marks[1:]
 		}

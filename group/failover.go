@@ -128,6 +128,7 @@ func (r *replica) campaign(ctx context.Context, term uint64) error {
 	if now := r.standing(); now.Term != term || !now.Able || !r.members().voters().has(r.host.self) {
 		return errors.New("the member cannot campaign for that term")
 	}
+	r.host.reach(state.Campaigning)
 	r.standingFor.Store(term + 1)
 	_, err := deliver[raft.TimeoutNowResponse](ctx, r, &raft.TimeoutNowRequest{RPCHeader: raftHeader(r.host.self)})
 	if err != nil {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/failure"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/peer/metrics"
 	"github.com/ctrm-project/ctrm/internal/peer/signals"
@@ -30,14 +30,14 @@ type Host struct {
 	self         memberID
 	point        keyspace.Point
 	store        *store.Store
-	overlay      hosting.Overlay
+	overlay      directory.Overlay
 	directory    *directory.Directory
 	logger       *zap.Logger
 	metrics      *metrics.Metrics
 	replaceAfter time.Duration
 	day          time.Duration
 	limits       placement.Limits
-	tail         hosting.LogTail
+	tail         LogTail
 	auditEvery   time.Duration
 	onFault      func(error)
 	onStep       func(state.Step)
@@ -64,13 +64,13 @@ type Host struct {
 
 	// lifecycle is held while replicas start, stop, or have their stored
 	// state replaced. No goroutine of a replica takes it.
-	lifecycle sync.Mutex
+	lifecycle notify.Lock
 	replicas  atomic.Pointer[map[keyspace.Point]*replica]
 	receiving sync.Map // anchors whose snapshots are arriving
 }
 
 // Open starts the replicas in the store, and takes part in the overlay's groups.
-func Open(cfg hosting.Config) (*Host, error) {
+func Open(cfg Config) (*Host, error) {
 	h := &Host{
 		self: newMemberID(cfg.Overlay.ID(), cfg.Life), point: dht.PointOf(cfg.Overlay.ID()),
 		store: cfg.Store, overlay: cfg.Overlay, directory: cfg.Directory, logger: cfg.Logger, metrics: cfg.Metrics,

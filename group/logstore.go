@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
@@ -256,9 +257,15 @@ func (l *logStore) failed(err error) error {
 type raftLog struct {
 	*logStore
 	started <-chan struct{}
+	reach   func(state.Step)
 }
 
 func (l raftLog) GetLog(index uint64, out *raft.Log) error {
+	select {
+	case <-l.started:
+		l.reach(state.ReadingLog)
+	default:
+	}
 	err := l.logStore.GetLog(index, out)
 	if err != nil && !errors.Is(err, raft.ErrLogNotFound) {
 		select {

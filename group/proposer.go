@@ -123,6 +123,7 @@ func (p *proposer) run() {
 			header.Elapsed, previous = now.Sub(previous), now
 		}
 		for _, data := range header.entries(payload) {
+			t.replica.host.reach(state.Proposing)
 			t.replica.raft.Apply(data, 0)
 		}
 		header.Serial++

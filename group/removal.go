@@ -6,6 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 )
 
@@ -65,6 +66,7 @@ func (h *Host) drop(r *replica, confirmed removal) {
 			return nil
 		}
 		h.stopReplica(r.anchor)
+		h.reach(state.Dropping)
 		// Later entries may mean that the peer has been added again since.
 		if confirmed.Era == r.era && r.log.end().after(confirmed.At) {
 			return nil

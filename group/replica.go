@@ -89,7 +89,7 @@ func startReplica(h *Host, rec record) (*replica, error) {
 		_, err = r.log.positionAt(index)
 	}
 	if err == nil {
-		r.raft, err = raft.NewRaft(r.raftConfig(), &r.applier, raftLog{r.log, r.started}, votes, snapshotStore{r}, transport{r})
+		r.raft, err = raft.NewRaft(r.raftConfig(), &r.applier, raftLog{r.log, r.started, h.reach}, votes, snapshotStore{r}, transport{r})
 	}
 	if err != nil {
 		r.cancel()
@@ -274,6 +274,7 @@ func (r *replica) applied(header entryHeader, whole bool, index uint64, outcomes
 
 // deliver hands a message to Raft's main loop and returns its answer.
 func deliver[T any](ctx context.Context, r *replica, command any) (*T, error) {
+	r.host.reach(state.Delivering)
 	answer := make(chan raft.RPCResponse, 1)
 	select {
 	case r.inbox <- raft.RPC{Command: command, RespChan: answer}:

@@ -12,7 +12,6 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/peer/metrics"
@@ -67,9 +66,9 @@ func newSubject(t *testing.T, rec *record) *subject {
 	dir := directory.New(overlay)
 	t.Cleanup(dir.Close)
 	var err error
-	s.Host, err = Open(hosting.Config{
+	s.Host, err = Open(Config{
 		Life: "1", Store: db, Overlay: overlay, Directory: dir, Logger: zap.NewNop(), Metrics: metrics.New(),
-		ReplaceAfter: time.Hour, AuditEvery: time.Hour, LogTail: hosting.DefaultLogTail, OnFault: func(err error) { s.faults <- err },
+		ReplaceAfter: time.Hour, AuditEvery: time.Hour, LogTail: DefaultLogTail, OnFault: func(err error) { s.faults <- err },
 	})
 	must(t, err)
 	t.Cleanup(s.Close)

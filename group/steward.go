@@ -171,6 +171,9 @@ func (t *tenure) take(step placement.Step, rec *record) error {
 	r, id := t.replica, memberID(step.Member)
 	ctx, cancel := context.WithTimeout(t.ctx, stepTimeout)
 	defer cancel()
+	if step.Action < placement.HandOver {
+		r.host.reach(state.Changing)
+	}
 	// Raft drops a change if the members are no longer those of MembersIndex.
 	switch step.Action {
 	case placement.HandOver:

@@ -50,6 +50,8 @@ func (transport) TimeoutNow(raft.ServerID, raft.ServerAddress, *raft.TimeoutNowR
 
 func (t transport) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	<-t.started
+	t.host.reach(state.Sending)
+	defer t.host.reach(state.Replied)
 	to := memberID(id)
 	req := appendRequest{Term: args.Term, PrevIndex: args.PrevLogEntry, PrevTerm: args.PrevLogTerm, Acked: t.followers.match(args.Term, to)}
 	var reply appendReply
@@ -223,6 +225,7 @@ func (r *replica) onVote(ctx context.Context, env envelope, req *voteRequest) (v
 		}
 		return voteReply{Term: resp.Term, Granted: resp.Granted}, nil
 	}
+	defer r.host.reach(state.Voted)
 	resp, err := deliver[raft.RequestVoteResponse](ctx, r, &raft.RequestVoteRequest{
 		RPCHeader: header, Term: req.Term, LastLogTerm: req.Last.Term, LastLogIndex: req.Last.Index,
 		LeadershipTransfer: req.Urgent,

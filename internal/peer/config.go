@@ -14,9 +14,10 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
+	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/gateway/console"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/peer/datadir"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
@@ -52,7 +53,7 @@ type Hooks struct {
 	Dev console.Dev
 	// FS holds the store.
 	FS         vfs.FS
-	LogTail    hosting.LogTail
+	LogTail    group.LogTail
 	AuditEvery time.Duration
 	Day        time.Duration
 	OnStep     func(state.Step)
@@ -60,7 +61,7 @@ type Hooks struct {
 	WrapLink func(peer string, conn net.Conn) net.Conn
 	// WrapOverlay stands between the overlay and the directory, the groups and
 	// the router, so that what they send can be counted.
-	WrapOverlay func(hosting.Overlay) hosting.Overlay
+	WrapOverlay func(directory.Overlay) directory.Overlay
 }
 
 type hooksKey struct{}

@@ -9,14 +9,14 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/client"
+	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/peer"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
 
-func shortTail(cfg *peer.Config) { cfg.LogTail = hosting.LogTail{Entries: 16, Bytes: 1 << 20} }
+func shortTail(cfg *peer.Config) { cfg.LogTail = group.LogTail{Entries: 16, Bytes: 1 << 20} }
 
 func TestAResponsiblePeerThatIsCutOffServesNoStaleReadAndCommitsNothing(t *testing.T) {
 	t.Parallel()

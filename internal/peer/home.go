@@ -9,14 +9,12 @@ import (
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
-	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/dht"
-	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/identity"
+	"github.com/ctrm-project/ctrm/internal/peer/core"
 	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/state"
-	"github.com/ctrm-project/ctrm/internal/store"
 )
 
 // home is an open data directory, and the peer's state in it.
@@ -122,15 +120,7 @@ func Init(path string, settings state.Settings, storeFS vfs.FS) (cluster string,
 	if err != nil {
 		return "", err
 	}
-	db, life, err := openStore(cmp.Or(storeFS, vfs.Default), dir.Store(), id, zap.NewNop())
-	if err != nil {
-		return "", err
-	}
-	err = db.Write(store.Synced, func(b *store.Batch) error {
-		group.Create(b, id, life, settings)
-		return nil
-	})
-	if err = errors.Join(err, db.Close()); err != nil {
+	if err := core.Found(storeFS, dir.Store(), id, settings); err != nil {
 		return "", err
 	}
 	return h.cluster(), h.settle()

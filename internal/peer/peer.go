@@ -11,20 +11,17 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/notify"
+	"github.com/ctrm-project/ctrm/internal/peer/core"
 	"github.com/ctrm-project/ctrm/internal/peer/datadir"
 	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/peer/metrics"
-	"github.com/ctrm-project/ctrm/internal/peer/route"
-	"github.com/ctrm-project/ctrm/internal/peer/survey"
 )
 
 const (
@@ -41,16 +38,13 @@ var ErrNoCluster = errors.New("the data directory belongs to no cluster")
 
 // Peer is a running peer.
 type Peer struct {
-	logger    *zap.Logger
-	metrics   *metrics.Metrics
-	home      *home
-	overlay   *dht.Overlay
-	directory *directory.Directory
-	holder    *holder
-	router    *route.Router
-	surveyor  *survey.Surveyor
-	client    *client.Client
-	url       string
+	logger  *zap.Logger
+	metrics *metrics.Metrics
+	home    *home
+	overlay *dht.Overlay
+	core    *core.Core
+	client  *client.Client
+	url     string
 
 	// ctx ends when the peer is to stop, with the fault as its cause.
 	ctx  context.Context
@@ -97,42 +91,24 @@ func (p *Peer) start(ctx context.Context, cfg Config) (err error) {
 	if err := p.joinOverlay(ctx, cfg); err != nil {
 		return err
 	}
-	var overlay hosting.Overlay = p.overlay
+	var overlay directory.Overlay = p.overlay
 	if cfg.WrapOverlay != nil {
 		overlay = cfg.WrapOverlay(overlay)
 	}
-	p.directory = directory.New(overlay)
-	p.onStop(p.directory.Close)
-
-	p.holder = &holder{
-		fs: cmp.Or(cfg.FS, vfs.Default), path: p.home.Store(), alone: p.alone,
-		cfg: hosting.Config{
-			Overlay: overlay, Directory: p.directory, Logger: p.logger, Metrics: p.metrics, OnStep: cfg.OnStep,
-			Limits: limits, Day: cfg.Day,
+	p.core, err = core.Start(core.Config{
+		FS: cfg.FS, Path: p.home.Store(), Own: api.PeerHealth{URL: p.url, Version: Version()}, Alone: p.alone, Halt: p.halt,
+		Groups: group.Config{
+			Overlay: overlay, Logger: p.logger, Metrics: p.metrics, OnStep: cfg.OnStep, Limits: limits, Day: cfg.Day,
 			ReplaceAfter: cmp.Or(cfg.ReplaceAfter, defaultReplaceAfter),
-			LogTail:      cmp.Or(cfg.LogTail, hosting.DefaultLogTail),
+			LogTail:      cmp.Or(cfg.LogTail, group.DefaultLogTail),
 			AuditEvery:   cmp.Or(cfg.AuditEvery, defaultAuditEvery),
 		},
-	}
-	if err := p.holder.open(); err != nil {
+	})
+	if err != nil {
 		return err
 	}
-	p.router = route.New(p.ID(), overlay, p.holder, p.directory)
-	p.surveyor = survey.New(p.overlay, p.directory, api.PeerHealth{URL: p.url, Version: Version()}, p.holder)
-	p.onStop(p.router.Close)
-	p.onStop(p.surveyor.Close)
-	supervised := make(chan struct{})
-	go func() {
-		defer close(supervised)
-		if err := p.holder.supervise(p.ctx); err != nil {
-			p.halt(err)
-		}
-	}()
-	p.undo = append(p.undo, func() error {
-		<-supervised
-		return p.holder.close()
-	})
-	p.metrics.Observe(p.overlay, p.holder.Report)
+	p.undo = append(p.undo, p.core.Close)
+	p.metrics.Observe(p.overlay, p.core.Report)
 
 	if err := p.serveClients(listener); err != nil {
 		return err
@@ -206,7 +182,7 @@ func (p *Peer) stopWhenHalted() {
 		p.err = cause
 	} else {
 		ctx, cancel := context.WithTimeout(context.Background(), stopGrace)
-		p.holder.use(func(host *group.Host) { host.HandOver(ctx) })
+		p.core.HandOver(ctx)
 		cancel()
 	}
 	for i := len(p.undo) - 1; i >= 0; i-- {

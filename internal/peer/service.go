@@ -3,19 +3,13 @@ package peer
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
-	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/state"
 )
 
-const (
-	// readyTimeout keeps a readiness probe from waiting out a whole failover.
-	readyTimeout = time.Second
-	answerTime   = 250 * time.Millisecond
-)
+// answerTime is how long a peer that has left waits before it stops.
+const answerTime = 250 * time.Millisecond
 
 var _ api.Service = (*Peer)(nil)
 
@@ -32,14 +26,8 @@ func (p *Peer) Do(ctx context.Context, req *api.Request) (resp *api.Response, er
 		resp = &api.Response{Cluster: p.cluster(ctx)}
 	case api.OpLeave:
 		resp, err = &api.Response{}, p.Leave(ctx)
-	case api.OpLostGroups:
-		resp = &api.Response{Recoveries: p.surveyor.LostGroups(ctx)}
-	case api.OpRecover:
-		resp, err = &api.Response{}, p.surveyor.Recover(ctx, req.Prefix, req.Keeper)
-	case api.OpWatch:
-		err = api.Errorf(api.Invalid, "a watch is a stream, not a single request")
 	default:
-		resp, err = p.router.Do(ctx, req)
+		resp, err = p.core.Do(ctx, req)
 	}
 	p.metrics.Requests.WithLabelValues(string(req.Op), cmp.Or(string(api.CodeOf(err)), "ok")).Inc()
 	p.metrics.Latency.WithLabelValues(string(req.Op)).Observe(time.Since(began).Seconds())
@@ -56,12 +44,12 @@ func (p *Peer) Watch(ctx context.Context, req *api.Request, to api.Watcher) erro
 	}
 	p.metrics.Watches.Inc()
 	defer p.metrics.Watches.Dec()
-	return p.router.Watch(ctx, req, to)
+	return p.core.Watch(ctx, req, to)
 }
 
 func (p *Peer) status() *api.Status {
 	status := &api.Status{Peer: p.ID(), Cluster: p.home.cluster(), Version: Version(), Addresses: p.Addresses()}
-	for _, desc := range p.holder.Report().Held {
+	for _, desc := range p.core.Report().Held {
 		status.Groups = append(status.Groups, desc.Group())
 	}
 	return status
@@ -69,13 +57,13 @@ func (p *Peer) status() *api.Status {
 
 func (p *Peer) cluster(ctx context.Context) *api.Cluster {
 	c := &api.Cluster{Peer: p.ID(), Cluster: p.home.cluster(), Version: Version(), Addresses: p.Addresses()}
-	c.Peers, c.Groups = p.surveyor.Survey(ctx)
+	c.Peers, c.Groups = p.core.Survey(ctx)
 	return c
 }
 
 // Leave hands over every replica, and then has the peer stop.
 func (p *Peer) Leave(ctx context.Context) error {
-	if err := p.holder.leave(ctx); err != nil {
+	if err := p.core.Leave(ctx); err != nil {
 		return err
 	}
 	p.logger.Info("the peer has handed over all its replicas, and is leaving")
@@ -84,32 +72,10 @@ func (p *Peer) Leave(ctx context.Context) error {
 	return nil
 }
 
-// Ready implements api.Service. A peer is ready once the group around its own
-// place in the hash space answers it, its replicas have caught up, and it has
-// its vote wherever it is due one. So peers that are all ready can lose one.
+// Ready implements api.Service.
 func (p *Peer) Ready(ctx context.Context) error {
 	if p.ctx.Err() != nil {
 		return api.Errorf(api.Unavailable, "the peer is stopping")
 	}
-	ctx, cancel := context.WithTimeout(ctx, readyTimeout)
-	defer cancel()
-	point, locate := dht.PointOf(p.ID()), &api.Request{Op: api.OpLocate}
-	answer, err := p.router.Send(ctx, state.Task{Point: point, Request: locate})
-	if err != nil {
-		return err
-	}
-	voters := slices.DeleteFunc(slices.Clone(answer.Response.Group.Members), func(m api.Member) bool { return !m.Voter })
-	if desc := p.directory.Find(point); desc == nil ||
-		len(voters) < desc.Replicas && !slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) {
-		return api.Errorf(api.Unavailable, "the group is short of voters, and this peer is not one yet")
-	}
-	for _, desc := range p.holder.Report().Held {
-		if _, err := p.holder.Serve(ctx, state.Task{Point: desc.Prefix.Anchor, Request: locate}); err != nil {
-			return api.Errorf(api.Unavailable, "the replica of group %q is not up to date: %v", desc.Prefix, err)
-		}
-	}
-	if slices.Contains(voters, api.Member{Peer: p.ID(), Voter: true}) && len(p.holder.Report().Held) == 0 {
-		return api.Errorf(api.Unavailable, "the peer is fetching its replica")
-	}
-	return nil
+	return p.core.Ready(ctx)
 }

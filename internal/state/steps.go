@@ -26,6 +26,27 @@ const (
 	Installed Step = "installed" // it is in the store, and the new replica not started
 )
 
+// The steps at the seam with the Raft library. Each is on one of its goroutines, or
+// on one that is about to call it, and no lock is held: a test may sleep there, as a
+// scheduler might.
+const (
+	ReadingLog Step = "reading-log" // Raft is about to read an entry
+	Sending    Step = "sending"     // Raft has built a message, and it has not left
+	Replied    Step = "replied"     // the reply is here, and Raft has not seen it
+	Delivering Step = "delivering"  // a message is here, and Raft has not seen it
+	Proposing  Step = "proposing"   // an entry is built, and Raft has not seen it
+	Applying   Step = "applying"    // Raft hands over a committed entry
+)
+
+// The steps of an election and of a change of members.
+const (
+	Campaigning Step = "campaigning" // the member is about to stand
+	Voted       Step = "voted"       // its vote is cast, and the candidate not told
+	Changing    Step = "changing"    // a change of members is about to be proposed
+	LogCut      Step = "log-cut"     // the start of the log has just been dropped
+	Dropping    Step = "dropping"    // a removed replica is stopped, and not deleted
+)
+
 // Messages that a peer logs and that the checker looks for.
 const (
 	Diverged   = "the holders' checksums differ"

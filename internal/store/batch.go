@@ -165,12 +165,16 @@ func (b *Batch) forget() {
 
 // Commit makes the writes take effect, and empties the batch.
 func (b *Batch) Commit(d Durability) error {
+	if d == Synced {
+		finish, err := b.Start()
+		if err != nil {
+			return err
+		}
+		return finish()
+	}
 	defer b.Discard()
 	if b.seal(d); b.err == nil {
-		b.err = b.spill.Commit(&pebble.WriteOptions{Sync: bool(d)})
-	}
-	if b.err == nil && d == Synced {
-		b.err = b.s.witness.advance()
+		b.err = b.s.write(func() error { return b.spill.Commit(pebble.NoSync) })
 	}
 	return b.Err()
 }
@@ -178,8 +182,9 @@ func (b *Batch) Commit(d Durability) error {
 // Start is a Synced commit in two steps. The writes are visible when it returns,
 // and durable when finish does, which must be called unless Start fails.
 func (b *Batch) Start() (finish func() error, err error) {
+	var wait func() error
 	if b.seal(Synced); b.err == nil {
-		b.err = b.s.db.ApplyNoSyncWait(b.spill, pebble.Sync)
+		wait, b.err = b.s.startSync(b.spill)
 	}
 	if b.err != nil {
 		defer b.Discard()
@@ -187,7 +192,7 @@ func (b *Batch) Start() (finish func() error, err error) {
 	}
 	return func() error {
 		defer b.Discard()
-		if b.err = b.spill.SyncWait(); b.err == nil {
+		if b.err = wait(); b.err == nil {
 			b.err = b.s.witness.advance()
 		}
 		return b.Err()

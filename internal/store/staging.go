@@ -99,7 +99,7 @@ func (g *Staging) Commit() error {
 		err = errors.Join(g.table.Merge(syncsKey, one), g.finishTable(g.span.End))
 	}
 	if err == nil {
-		err = g.s.db.Ingest(context.Background(), g.paths)
+		err = g.s.write(func() error { return g.s.db.Ingest(context.Background(), g.paths) })
 	}
 	if err == nil {
 		err = g.s.witness.advance()

@@ -18,6 +18,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/notify"
 )
 
 // Pebble takes its memtables out of the cache's budget. Without cgo both are
@@ -55,6 +56,10 @@ type Store struct {
 	flushes atomic.Uint64
 	witness *witness
 	damage  atomic.Pointer[error]
+
+	writing notify.Lock
+	failure atomic.Pointer[error]
+	pace    pace
 }
 
 // Open opens or creates the database in dir.
@@ -116,7 +121,7 @@ func (s *Store) open() (err error) {
 }
 
 // Close makes every commit durable and closes the database.
-func (s *Store) Close() error { return errors.Join(s.db.Close(), s.witness.close()) }
+func (s *Store) Close() error { return errors.Join(s.db.Close(), s.witness.close(&s.pace)) }
 
 // NoteDamage records err if it is the first sign of damage.
 func (s *Store) NoteDamage(err error) {
@@ -135,14 +140,11 @@ func (s *Store) Damage() error {
 
 // Reclaim gives the space of what was deleted in the span back to the disk now.
 func (s *Store) Reclaim(ctx context.Context, span Span) error {
-	if err := s.db.Flush(); err != nil {
+	if err := s.write(s.db.Flush); err != nil {
 		return err
 	}
 	return s.db.Compact(ctx, span.Start, span.End, false)
 }
-
-// Sync makes every commit so far durable.
-func (s *Store) Sync() error { return s.db.LogData(nil, pebble.Sync) }
 
 // FreeBytes returns the space left on the store's disk.
 func (s *Store) FreeBytes() (uint64, error) {

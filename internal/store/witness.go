@@ -11,6 +11,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/ctrm-project/ctrm/internal/notify"
 )
 
 // Pebble cannot tell a damaged end of its write-ahead log or manifest from one
@@ -38,7 +40,7 @@ type witness struct {
 	file  vfs.File
 	count uint64
 
-	syncMu sync.Mutex
+	syncMu notify.Lock
 	synced uint64
 }
 
@@ -130,7 +132,7 @@ func (w *witness) advance() error {
 	return err
 }
 
-func (w *witness) sync() error {
+func (w *witness) sync(p *pace) error {
 	w.syncMu.Lock()
 	defer w.syncMu.Unlock()
 	w.mu.Lock()
@@ -139,6 +141,7 @@ func (w *witness) sync() error {
 	if count == w.synced {
 		return nil
 	}
+	defer p.end(p.begin())
 	if err := w.file.SyncData(); err != nil {
 		return fmt.Errorf("sync %s: %w", witnessFile, err)
 	}
@@ -146,11 +149,11 @@ func (w *witness) sync() error {
 	return nil
 }
 
-func (w *witness) close() error { return errors.Join(w.sync(), w.file.Close()) }
+func (w *witness) close(p *pace) error { return errors.Join(w.sync(p), w.file.Close()) }
 
 // SyncWitness makes the loss of any synced commit so far detectable after a
 // power failure too.
-func (s *Store) SyncWitness() error { return s.witness.sync() }
+func (s *Store) SyncWitness() error { return s.witness.sync(&s.pace) }
 
 // sum is the merge operator of the count. Additions commute, so concurrent
 // commits need no lock, and a loss anywhere in the history shows.

@@ -21,11 +21,11 @@ import (
 
 	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/peer"
 	"github.com/ctrm-project/ctrm/internal/peer/datadir"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/tools/faults"
 )
@@ -55,7 +55,7 @@ type Cluster struct {
 type member struct {
 	*peer.Peer
 	// overlay counts nothing by itself.
-	overlay hosting.Overlay
+	overlay directory.Overlay
 	point   keyspace.Point
 }
 
@@ -99,7 +99,7 @@ func (c *Cluster) add(ctx context.Context) (err error) {
 	m := &member{}
 	cfg := peer.Config{
 		Dir: filepath.Join(c.dir, strconv.Itoa(len(c.members))), Listen: "127.0.0.1:0", DisableHTTP: true, ReplaceAfter: replaceAfter,
-		Hooks: peer.Hooks{FS: vfs.NewMem(), WrapLink: c.links.Wrap, WrapOverlay: func(o hosting.Overlay) hosting.Overlay {
+		Hooks: peer.Hooks{FS: vfs.NewMem(), WrapLink: c.links.Wrap, WrapOverlay: func(o directory.Overlay) directory.Overlay {
 			m.overlay = o
 			return &metered{Overlay: o, meter: &c.meter, lookups: &c.meter.background}
 		}},

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 
 	"github.com/ctrm-project/ctrm/compare/internal/testbed"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
+	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/rpc"
 	"github.com/ctrm-project/ctrm/internal/rpc/tally"
 	"github.com/ctrm-project/ctrm/internal/wire"
@@ -106,7 +106,7 @@ func (m *meter) isForeground(service, from, to string, kind byte, body []byte) b
 // metered is an overlay whose traffic is counted. Each stream is counted, both
 // ways, at the end that dialled it.
 type metered struct {
-	hosting.Overlay
+	directory.Overlay
 	meter *meter
 	// lookups is where the messages of lookups go.
 	lookups *atomic.Int64

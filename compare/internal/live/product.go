@@ -11,7 +11,6 @@ import (
 	"github.com/ctrm-project/ctrm/compare/internal/protocol"
 	"github.com/ctrm-project/ctrm/compare/internal/testbed"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/peer/route"
@@ -107,7 +106,7 @@ func (b *product) closeStranger() {
 
 // stranger is a peer's overlay as seen by a requester that holds nothing.
 type stranger struct {
-	hosting.Overlay
+	directory.Overlay
 	directory *directory.Directory
 	router    *route.Router
 	opened    sync.Map // address → a stream that is not yet in use

@@ -18,10 +18,12 @@ import (
 	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
-// Overlay is the part of the DHT that the directory uses.
+// Overlay is the part of the DHT that the directory and the groups use.
 type Overlay interface {
 	rpc.Network
 	ID() string
+	// Peers returns the peers that are connected now.
+	Peers() []string
 	Closest(ctx context.Context, p keyspace.Point) ([]string, error)
 	Put(ctx context.Context, key string, value []byte) error
 	Get(ctx context.Context, key string) ([]byte, error)

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/peer/directory"
 	"github.com/ctrm-project/ctrm/internal/rpc"
 	"github.com/ctrm-project/ctrm/internal/state"
@@ -39,7 +38,7 @@ type Holder interface {
 
 // Surveyor makes surveys, and answers those of other peers.
 type Surveyor struct {
-	overlay   hosting.Overlay
+	overlay   directory.Overlay
 	directory *directory.Directory
 	own       api.PeerHealth
 	holder    Holder
@@ -47,7 +46,7 @@ type Surveyor struct {
 }
 
 // New starts a Surveyor. own holds what never changes about this peer.
-func New(overlay hosting.Overlay, dir *directory.Directory, own api.PeerHealth, holder Holder) *Surveyor {
+func New(overlay directory.Overlay, dir *directory.Directory, own api.PeerHealth, holder Holder) *Surveyor {
 	own.Peer, own.Reachable = overlay.ID(), true
 	s := &Surveyor{overlay: overlay, directory: dir, own: own, holder: holder}
 	s.lane = rpc.NewLane(overlay, "survey", func(ctx context.Context, _ string, order []byte) ([]byte, error) {

@@ -13,7 +13,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/ctrm-project/ctrm/internal/hosting"
+	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/peer"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
@@ -28,7 +28,7 @@ type Order struct {
 }
 
 // shortTail makes a member that was away for a moment need a snapshot.
-var shortTail = hosting.LogTail{Entries: 64, Bytes: 1 << 20}
+var shortTail = group.LogTail{Entries: 64, Bytes: 1 << 20}
 
 // Serve runs a peer as "ctrm serve" does with the same arguments, and with a
 // --day of another length if asked. It obeys the orders that come as JSON on its input, confirms each with a line of output,

@@ -1,6 +1,4 @@
-// Package hosting holds the configuration of a group.Host. It is internal so
-// that it can change without breaking that importable package.
-package hosting
+package group
 
 import (
 	"time"
@@ -14,13 +12,6 @@ import (
 	"github.com/ctrm-project/ctrm/internal/store"
 )
 
-// Overlay is the part of the DHT that groups use.
-type Overlay interface {
-	directory.Overlay
-	// Peers returns the peers that are connected now.
-	Peers() []string
-}
-
 // LogTail is how much of a group's log is kept behind the applied entries: the
 // less of the two. A member that is further behind gets a snapshot.
 type LogTail struct{ Entries, Bytes uint64 }
@@ -33,7 +24,7 @@ type Config struct {
 	// Life names this life of the peer's store.
 	Life      string
 	Store     *store.Store
-	Overlay   Overlay
+	Overlay   directory.Overlay
 	Directory *directory.Directory
 	Logger    *zap.Logger
 	Metrics   *metrics.Metrics

@@ -1,6 +1,7 @@
-package peer
+package core
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -13,7 +14,6 @@ import (
 
 	"github.com/ctrm-project/ctrm/group"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/hosting"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/store"
 )
@@ -45,12 +45,25 @@ func openStore(fs vfs.FS, path, peer string, logger *zap.Logger) (db *store.Stor
 	return db, o.Life, nil
 }
 
+// Found creates the store of a new cluster's first peer. A nil fs is the real one.
+func Found(fs vfs.FS, path, peer string, settings state.Settings) error {
+	db, life, err := openStore(cmp.Or(fs, vfs.Default), path, peer, zap.NewNop())
+	if err != nil {
+		return err
+	}
+	err = db.Write(store.Synced, func(b *store.Batch) error {
+		group.Create(b, peer, life, settings)
+		return nil
+	})
+	return errors.Join(err, db.Close())
+}
+
 // holder is the peer's store and the replicas in it. When the store turns out
 // to be damaged, it sets that aside and starts an empty one, while the rest of
 // the peer goes on forwarding requests. The groups see a new life of the peer,
 // and fill it like any new member.
 type holder struct {
-	cfg  hosting.Config // without what belongs to one life
+	cfg  group.Config // without what belongs to one life
 	fs   vfs.FS
 	path string
 	// alone reports whether the peer knows of no other to rebuild from.
@@ -178,11 +191,5 @@ func (h *holder) Report() (report state.Report) {
 func (h *holder) Recover(ctx context.Context, lost []state.Descriptor) error {
 	var err error = errNoStore
 	h.use(func(host *group.Host) { err = host.Recover(ctx, lost) })
-	return err
-}
-
-func (h *holder) leave(ctx context.Context) error {
-	var err error = errNoStore
-	h.use(func(host *group.Host) { err = host.Leave(ctx) })
 	return err
 }
