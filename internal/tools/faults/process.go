@@ -8,7 +8,9 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -25,15 +27,23 @@ type Order struct {
 	// CrashAt makes the process kill itself when it reaches the step.
 	CrashAt state.Step
 	Disk    *DiskFault
+	// SyncDelay is added to every fsync of the store.
+	SyncDelay time.Duration
+	// SyncStuck makes every fsync of the store hang until an order without it.
+	SyncStuck bool
 }
 
 // shortTail makes a member that was away for a moment need a snapshot.
 var shortTail = group.LogTail{Entries: 64, Bytes: 1 << 20}
 
 // Serve runs a peer as "ctrm serve" does with the same arguments, and with a
-// --day of another length if asked. It obeys the orders that come as JSON on its input, confirms each with a line of output,
-// and stops when the input ends, so it never outlives its parent. The first
-// order must come before the peer starts.
+// --day of another length if asked. It obeys the orders that come as JSON on its
+// input, and confirms each with a line of output. The first order must come
+// before the peer starts.
+//
+// SIGINT and SIGTERM stop the peer gracefully, with its faults still in force,
+// and a second signal ends the process at once. The end of the input stops it
+// too and frees its disk, so it never outlives its parent.
 func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 	var cfg peer.Config
 	flags := flag.NewFlagSet("peer", flag.ContinueOnError)
@@ -57,10 +67,15 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 		return err
 	}
 
+	parent, orphaned := context.WithCancel(context.Background())
+	defer orphaned()
+	ctx, restoreSignals := signal.NotifyContext(parent, os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, restoreSignals)
+
 	var links Links
 	var disk disk
 	var crashAt atomic.Value
-	cfg.Hooks = peer.Hooks{FS: disk.fs(), LogTail: shortTail, Day: *day, AuditEvery: 2 * time.Second, WrapLink: links.Wrap, OnStep: func(step state.Step) {
+	cfg.Hooks = peer.Hooks{FS: disk.fs(parent), LogTail: shortTail, Day: *day, AuditEvery: 2 * time.Second, WrapLink: links.Wrap, OnStep: func(step state.Step) {
 		if crashAt.Load() == step {
 			crash(step)
 		}
@@ -73,14 +88,13 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 		}
 		links.Set(order.Hold, order.Delay)
 		crashAt.Store(order.CrashAt)
-		disk.fault.Store(order.Disk)
+		disk.obey(order)
 		_, err := fmt.Fprintln(confirmations, "ok")
 		return err
 	}
 	if err := obey(); err != nil {
 		return fmt.Errorf("read the first order: %w", err)
 	}
-	ctx, orphaned := context.WithCancel(context.Background())
 	go func() { // ends with the process, since a read of its input cannot be cancelled
 		defer orphaned()
 		for obey() == nil {
@@ -89,6 +103,9 @@ func Serve(args []string, orders io.Reader, confirmations io.Writer) error {
 	}()
 	p, err := peer.Start(ctx, cfg)
 	if err != nil {
+		if ctx.Err() != nil {
+			return nil
+		}
 		return err
 	}
 	select {
