@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ctrm-project/ctrm/internal/tools/check"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 	"github.com/ctrm-project/ctrm/internal/tools/faults"
 )
 
@@ -79,7 +80,7 @@ faults, the peers' logs and Porcupine's visualisation are saved in --out.`,
 		if report == nil {
 			return err
 		}
-		if fmt.Fprint(a.out, report); report.Verdict() != check.Pass {
+		if fmt.Fprint(a.out, report); report.Verdict() != trial.Pass {
 			return errors.Join(fmt.Errorf("the check did not pass; the evidence is in %s", cfg.Dir), err)
 		}
 		return err

@@ -3,8 +3,7 @@
 // it saw against the promises in docs/guarantees.md.
 //
 // It knows peers only from outside: by their replies, their logs and their
-// exits. The checks are functions of a recorded history, and know nothing of
-// processes, so tests can hand them a history that is wrong.
+// exits. The traffic and the rules are those of package trial.
 package check
 
 import (
@@ -18,12 +17,14 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
@@ -43,8 +44,14 @@ const (
 	startPatience = time.Minute
 	// shortDay lets the faults of a run show in the hours of its peers.
 	shortDay = 24 * time.Second
-	// searchPatience is for one document, whose search takes milliseconds.
-	searchPatience = 10 * time.Second
+	// There are many requesters, each slow, so that some are free while others
+	// wait for a peer that is cut off.
+	requesters = 24
+	beat       = 50 * time.Millisecond
+	// No cluster of a run is large enough to split into more groups than this,
+	// so every group has documents.
+	documents  = 16
+	largeShare = 0.01
 )
 
 // Config describes a run.
@@ -91,9 +98,10 @@ func (cfg Config) character(peer int) []string {
 // run is a Config under way.
 type run struct {
 	Config
-	history *history
-	cluster *cluster
-	traffic *traffic
+	trial    *trial.Trial
+	timeline *timeline
+	cluster  *cluster
+	web      *http.Client
 }
 
 // Run checks a new cluster, and leaves no process behind. A broken rule is in
@@ -124,16 +132,19 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 	// The transport has no proxy: all traffic stays on loopback.
 	web := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: requesters}}
 	defer web.CloseIdleConnections()
-	r := &run{Config: cfg, history: newHistory()}
-	r.cluster = newCluster(started, r.history)
-	r.traffic = &traffic{
-		history: r.history, documents: spreadDocuments(), peers: r.cluster.peers, web: web,
-		seed: cfg.Seed, duration: cfg.Duration, latest: map[string]uint64{}, watched: map[string]uint64{},
-	}
+	r := &run{Config: cfg, cluster: newCluster(started), web: web}
+	r.timeline = &timeline{began: time.Now(), progress: cfg.Progress}
+	r.trial = trial.New(trial.Config{
+		Seed: cfg.Seed, Duration: cfg.Duration, Requesters: requesters, Documents: documents, Beat: beat,
+		LargeShare: largeShare, Replicas: replicas, Paths: r.paths,
+		OwnPath: func(requester int) trial.OwnPath { return &viaClient{peers: r.cluster.peers, first: requester} },
+	})
+	r.cluster.trial = r.trial
+	r.cluster.admit(started.Peers())
 	r.cluster.look(starting, startPatience)
 	report := r.exercise(ctx)
 	started.Close()
-	if err := errors.Join(ctx.Err(), r.history.save(cfg.Dir)); err != nil {
+	if err := errors.Join(ctx.Err(), r.save()); err != nil {
 		return nil, err
 	}
 
@@ -142,11 +153,11 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 		return nil, err
 	}
 	report.moves, report.snapshots = after.moves-before.moves, after.snapshots-before.snapshots
-	report.findings = append(r.history.findings, after.findings...)
+	report.findings = after.findings
 	if err := r.judge(ctx, report); err != nil {
 		return nil, err
 	}
-	if report.Verdict() == Pass { // the stores are evidence only of a failure
+	if report.Verdict() == trial.Pass { // the stores are evidence only of a failure
 		for _, p := range started.Peers() {
 			err = errors.Join(err, p.Wipe())
 		}
@@ -158,70 +169,58 @@ func Run(ctx context.Context, cfg Config) (*Report, error) {
 // exercise runs the traffic and the faults, then heals the cluster and reads it
 // back. Nothing records once it returns.
 func (r *run) exercise(ctx context.Context) *Report {
-	ctx, stop := context.WithDeadline(ctx, r.history.began.Add(r.Duration+healPatience))
+	ctx, stop := context.WithDeadline(ctx, r.timeline.began.Add(r.Duration+healPatience))
 	defer stop()
-	faulting, stopFaults := context.WithDeadline(ctx, r.history.began.Add(r.Duration))
+	faulting, stopFaults := context.WithDeadline(ctx, r.timeline.began.Add(r.Duration))
 	defer stopFaults()
-	docs := r.traffic.documents
+	docs := r.trial.Documents()
 
 	var background, load sync.WaitGroup
 	var excused excuses
 	background.Go(func() { excused = r.cluster.observe(ctx, docs) })
-	for i, doc := range docs {
-		background.Go(func() { r.traffic.requester(requesters+len(docs)+i).watch(ctx, doc) })
-	}
-	for i := range requesters {
-		load.Go(func() { r.traffic.requester(i).run(faulting) })
-	}
-	r.announce("", fmt.Sprintf("%d peers are ready; the seed is %d", r.Peers, r.Seed))()
+	background.Go(func() { r.trial.Watch(ctx) })
+	load.Go(func() { r.trial.Load(faulting) })
+	r.timeline.announce("", fmt.Sprintf("%d peers are ready; the seed is %d", r.Peers, r.Seed))()
 	in := &injector{
-		cluster: r.cluster, documents: docs, web: r.traffic.web, maxPeers: r.Peers + maxGrowth,
-		announce: r.announce, losing: make(chan struct{}, 1),
+		cluster: r.cluster, documents: docs, web: r.web, maxPeers: r.Peers + maxGrowth,
+		announce: r.timeline.announce, losing: make(chan struct{}, 1),
 	}
 	in.run(ctx, faulting, schedule(r.Seed, r.Faults, r.Duration))
 	load.Wait()
 
 	var groups []api.GroupHealth
 	if !errors.Is(ctx.Err(), context.Canceled) {
-		end := r.announce("", "every fault is lifted")
+		end := r.timeline.announce("", "every fault is lifted")
 		groups = r.finish(ctx)
 		end()
 	}
-	report := &Report{cfg: r.Config, history: r.history, healed: r.history.now() - r.Duration, splits: max(0, len(groups)-1)}
+	report := &Report{cfg: r.Config, healed: r.trial.Now() - r.Duration, splits: max(0, len(groups)-1)}
 	stop()
 	background.Wait()
+	report.operations, report.events = r.trial.Operations(), r.timeline.events
 	r.cluster.view(func() {
 		r.cluster.noteExits()
 		report.peers = len(r.cluster.members)
 	})
 	for _, g := range groups {
-		report.stalls = append(report.stalls, stallsOf(r.history, docs, g.Prefix, excused, r.Duration)...)
+		report.stalls = append(report.stalls, stallsOf(report.operations, docs, g.Prefix, excused, r.Duration)...)
 	}
 	return report
 }
 
-func (r *run) announce(fault, what string) (end func()) {
-	h := r.history
-	e := &event{Fault: fault, What: what, From: h.now()}
-	h.note(func() {
-		h.events = append(h.events, e)
-		fmt.Fprintf(r.Progress, "%5.1fs  %s\n", e.From.Seconds(), e)
-	})
-	return func() { h.note(func() { e.To = h.now() }) }
+func (r *run) paths() (paths []trial.Path) {
+	for _, peer := range r.cluster.peers() {
+		paths = append(paths, viaHTTP{peer, r.web})
+	}
+	return paths
 }
 
 func (r *run) judge(ctx context.Context, report *Report) error {
-	report.findings = append(report.findings, judgeCoverage(r.history.operations, r.Duration)...)
-	for _, doc := range r.traffic.documents {
-		if err := ctx.Err(); err != nil {
+	judged := r.trial.Judge()
+	report.findings = slices.Concat(report.findings, judged.Findings, r.trial.Coverage())
+	for _, order := range judged.Orders {
+		if err := errors.Join(ctx.Err(), r.timeline.visualize(r.Dir, order)); err != nil {
 			return err
-		}
-		findings, order := judgeDocument(r.history, doc, searchPatience)
-		report.findings = append(report.findings, findings...)
-		if order != nil {
-			if err := visualize(r.Dir, doc, order, r.history.events); err != nil {
-				return err
-			}
 		}
 	}
 	return nil

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 	"github.com/ctrm-project/ctrm/internal/tools/faults"
 	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
@@ -40,8 +41,8 @@ type effect struct {
 // cluster keeps the processes in the state that the sum of the effects calls
 // for. Faults can therefore overlap in any way, and none undoes another.
 type cluster struct {
-	rig     *rig.Cluster
-	history *history
+	rig   *rig.Cluster
+	trial *trial.Trial
 	// addresses has its own copy of the members, as the lock is held while a
 	// process starts.
 	addresses atomic.Pointer[[]address]
@@ -51,14 +52,17 @@ type cluster struct {
 	effects map[*effect]bool
 }
 
-func newCluster(started *rig.Cluster, h *history) *cluster {
-	c := &cluster{rig: started, history: h, effects: map[*effect]bool{}}
+func newCluster(started *rig.Cluster) *cluster {
+	return &cluster{rig: started, effects: map[*effect]bool{}}
+}
+
+// admit makes members of peers that are running.
+func (c *cluster) admit(peers []*rig.Peer) {
 	c.change(func() {
-		for _, p := range started.Peers() {
+		for _, p := range peers {
 			c.members = append(c.members, &member{Peer: p, up: true})
 		}
 	})
-	return c
 }
 
 func (c *cluster) peers() []address { return *c.addresses.Load() }
@@ -101,7 +105,7 @@ func (c *cluster) noteExits() {
 		m.up, m.paused, m.groups = false, false, nil
 		err := m.Wait(context.Background())
 		if m.left = m.leaving && err == nil; !m.left {
-			c.history.violate(ruleProcesses, "%s ended by itself (%v) at about %.1fs; see its log", m.Name, err, c.history.now().Seconds())
+			c.trial.Violate(trial.RuleProcesses, "%s ended by itself (%v) at about %.1fs; see its log", m.Name, err, c.trial.Now().Seconds())
 		}
 	}
 	c.members = slices.DeleteFunc(c.members, func(m *member) bool { return m.left })
@@ -145,7 +149,7 @@ func (c *cluster) run(m *member) {
 	if !m.up {
 		m.starts++
 		if err := m.Start(c.joinFlags(m)...); err != nil {
-			c.history.violate(ruleProcesses, "%v; see its log", err)
+			c.trial.Violate(trial.RuleProcesses, "%v; see its log", err)
 			rig.Kill(m.Peer)
 			return
 		}

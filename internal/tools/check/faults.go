@@ -13,6 +13,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/notify"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 )
 
 // maxGrowth is how many peers a cluster may gain. Five become eight, which is
@@ -22,7 +23,7 @@ const maxGrowth = 3
 // injector carries out a schedule.
 type injector struct {
 	*cluster
-	documents []document
+	documents []trial.Document
 	web       *http.Client
 	maxPeers  int
 	// announce puts the start of a fault on the timeline, and returns the
@@ -42,7 +43,7 @@ func (in *injector) run(ctx, faulting context.Context, turns []turn) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	for _, t := range turns {
-		if !notify.Sleep(faulting, t.at-in.history.now(), nil) {
+		if !notify.Sleep(faulting, t.at-in.trial.Now(), nil) {
 			return
 		}
 		random := rand.New(rand.NewPCG(t.seed, 0))
@@ -147,7 +148,7 @@ func (in *injector) join() {
 		}
 		p, err := in.rig.New()
 		if err != nil {
-			in.history.violate(ruleProcesses, "add a peer: %v", err)
+			in.trial.Violate(trial.RuleProcesses, "add a peer: %v", err)
 			return
 		}
 		in.announce(faultJoin, p.Name)()
@@ -171,7 +172,7 @@ func (in *injector) wipe(ctx context.Context, t turn, random *rand.Rand) {
 			in.view(func() { m.id, err = "", m.Wipe() })
 		}
 		if err != nil {
-			in.history.violate(ruleProcesses, "wipe %s: %v", m.Name, err)
+			in.trial.Violate(trial.RuleProcesses, "wipe %s: %v", m.Name, err)
 		}
 	})
 }
@@ -185,7 +186,7 @@ func (in *injector) leave(ctx context.Context, random *rand.Rand) {
 	for left := false; !left; in.change(func() { left = m.left }) {
 		answer := in.askToLeave(ctx, m)
 		if !notify.Sleep(ctx, 100*time.Millisecond, nil) {
-			in.history.violate(ruleProgress, "%s has not managed to leave: %s", m.Name, answer)
+			in.trial.Violate(trial.RuleProgress, "%s has not managed to leave: %s", m.Name, answer)
 			return
 		}
 	}

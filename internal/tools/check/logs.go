@@ -8,18 +8,19 @@ import (
 	"strings"
 
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 // alarms maps what no peer may log to the rule that it breaks. No fault of a run
 // damages a store, so no peer has cause to rebuild one.
 var alarms = []struct{ text, rule string }{
-	{state.Diverged, ruleReplicas},
-	{state.Rebuilding, ruleReplicas},
-	{"panic: ", ruleProcesses},
-	{"panic serving", ruleProcesses},
-	{"fatal error: ", ruleProcesses},
-	{"DATA RACE", ruleProcesses},
+	{state.Diverged, trial.RuleReplicas},
+	{state.Rebuilding, trial.RuleReplicas},
+	{"panic: ", trial.RuleProcesses},
+	{"panic serving", trial.RuleProcesses},
+	{"fatal error: ", trial.RuleProcesses},
+	{"DATA RACE", trial.RuleProcesses},
 }
 
 // logged is what the peers' logs tell. Unlike their metrics, those outlast a kill.
@@ -27,7 +28,7 @@ type logged struct {
 	// moves counts the members that got a vote, and snapshots the replicas
 	// that were copied whole.
 	moves, snapshots int
-	findings         []finding
+	findings         []trial.Finding
 }
 
 func readLogs(peers []*rig.Peer) (all logged, err error) {
@@ -60,7 +61,7 @@ func (l *logged) read(peer string, log io.Reader) error {
 		}
 		for _, alarm := range alarms {
 			if strings.Contains(line, alarm.text) {
-				l.findings = append(l.findings, finding{rule: alarm.rule, what: fmt.Sprintf("%s.log, line %d: %.300s", peer, n, line)})
+				l.findings = append(l.findings, trial.Finding{Rule: alarm.rule, What: fmt.Sprintf("%s.log, line %d: %.300s", peer, n, line)})
 			}
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/state"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 )
 
 func TestTheSeedFixesAScheduleOfOverlappingFaults(t *testing.T) {
@@ -52,28 +53,34 @@ func TestOnlyAGroupWithThreeExistingVotersCanLoseOne(t *testing.T) {
 
 func TestAnAlarmInAPeersLogFailsTheRun(t *testing.T) {
 	for line, rule := range map[string]string{
-		"ERROR\t" + state.Diverged:                 ruleReplicas,
-		"ERROR\t" + state.Rebuilding:               ruleReplicas,
-		"panic: runtime error: index out of range": ruleProcesses,
-		"fatal error: concurrent map writes":       ruleProcesses,
+		"ERROR\t" + state.Diverged:                 trial.RuleReplicas,
+		"ERROR\t" + state.Rebuilding:               trial.RuleReplicas,
+		"panic: runtime error: index out of range": trial.RuleProcesses,
+		"fatal error: concurrent map writes":       trial.RuleProcesses,
 	} {
 		var found logged
 		err := found.read("peer1", strings.NewReader("INFO\tthe peer is running\n"+line+"\n"))
-		if err != nil || verdictOf(found.findings) != Fail || !slices.Equal(rulesOf(found.findings), []string{rule}) {
+		if err != nil || trial.VerdictOf(found.findings) != trial.Fail || len(found.findings) != 1 || found.findings[0].Rule != rule {
 			t.Errorf("%q gave %+v, %v", line, found.findings, err)
 		}
 	}
 }
 
 func TestAStallCountsOnlyWhileTheMajorityIsHealthy(t *testing.T) {
-	s := newStory()
-	s.update("c", at(3)).Return = 5 * time.Second
-	docs := []document{s.doc}
-	if stalls := stallsOf(s.history, docs, "", nil, 6*time.Second); len(stalls) != 1 {
+	docs := []trial.Document{{Name: "notes"}}
+	ops := []*trial.Operation{{Return: 5 * time.Second, Request: trial.Request{Op: api.OpUpdate, Document: "notes"}}}
+	if stalls := stallsOf(ops, docs, "", nil, 6*time.Second); len(stalls) != 1 {
 		t.Errorf("with no excuse, got %q", stalls)
 	}
-	if stalls := stallsOf(s.history, docs, "", excuses{s.doc.name: {2500 * time.Millisecond}}, 6*time.Second); len(stalls) > 0 {
+	if stalls := stallsOf(ops, docs, "", excuses{"notes": {2500 * time.Millisecond}}, 6*time.Second); len(stalls) > 0 {
 		t.Errorf("with an excuse, got %q", stalls)
+	}
+}
+
+func TestTheReportNamesTheBrokenRuleAndEndsWithTheVerdict(t *testing.T) {
+	text := (&Report{findings: []trial.Finding{{Rule: trial.RuleReads, What: "notes: wrong"}}}).String()
+	if !strings.Contains(text, "Violation   reads: notes: wrong") || !strings.HasSuffix(text, " FAIL\n") {
+		t.Errorf("got\n%s", text)
 	}
 }
 
@@ -91,10 +98,10 @@ func TestAnUpdateOverHTTPIsNotRepeatedWhenItsConnectionBreaks(t *testing.T) {
 		}
 		fmt.Fprint(w, `{"first":1,"last":1}`)
 	})
-	req := request{Op: api.OpUpdate, Document: "notes", Type: api.Log, Key: "k", Patches: []string{"x"}}
+	req := trial.Request{Op: api.OpUpdate, Document: "notes", Type: api.Log, Key: "k", Patches: []string{"x"}}
 	// net/http repeats a request only on a connection that it has used before.
-	first, second := via.do(t.Context(), req), via.do(t.Context(), req)
-	if !first.Committed || second.Code != noAnswer || requests.Load() != 2 {
+	first, second := via.Do(t.Context(), req), via.Do(t.Context(), req)
+	if !first.Committed || second.Code != trial.NoAnswer || requests.Load() != 2 {
 		t.Errorf("got %+v and %+v from %d requests", first, second, requests.Load())
 	}
 }
@@ -107,12 +114,12 @@ func TestAnEventStreamMustEndWithItsReason(t *testing.T) {
 		"id: 3\ndata: {\"timestamp\":2,\"patch\":\"eA==\"}\n\n": api.Internal,
 	} {
 		via := serve(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, first+rest) })
-		var read []patch
-		got := via.watch(t.Context(), request{Op: api.OpWatch, Document: "notes", Type: api.Log}, func(p patch) bool {
+		var read []trial.Patch
+		got := via.Watch(t.Context(), trial.Request{Op: api.OpWatch, Document: "notes", Type: api.Log}, func(p trial.Patch) bool {
 			read = append(read, p)
 			return true
 		})
-		if got.Code != want || !slices.Equal(read, []patch{{1, "x"}}) {
+		if got.Code != want || !slices.Equal(read, []trial.Patch{{Timestamp: 1, Data: "x"}}) {
 			t.Errorf("%q: got %v and %+v", rest, read, got)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/notify"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 )
 
 // whenRedundant calls lose once the cluster has at least the given number of
@@ -40,25 +41,25 @@ func (in *injector) whenRedundant(ctx context.Context, peers int, lose func()) {
 func (in *injector) redundant(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 	defer cancel()
-	var via viaClient
-	defer via.close()
 	// The clock picks the first peer, so that a paused one is not asked each time.
-	if !in.refilled(ctx) || via.follow(in.peers(), int(in.history.now()/time.Millisecond)) != nil {
+	via := viaClient{peers: in.peers, first: int(in.trial.Now() / time.Millisecond)}
+	defer via.Close()
+	if !in.refilled(ctx) || via.follow() != nil {
 		return false
 	}
 	for docs := slices.Clone(in.documents); len(docs) > 0; {
 		// A write settles any change of members that is in a log and not yet
 		// committed. The linearizable read after it then shows the outcome.
-		if _, err := via.client.Resolve(ctx, docs[0].name, "barrier"); err != nil {
+		if _, err := via.client.Resolve(ctx, docs[0].Name, "barrier"); err != nil {
 			return false
 		}
-		group, err := via.client.Locate(ctx, docs[0].name)
+		group, err := via.client.Locate(ctx, docs[0].Name)
 		var ok bool
 		in.view(func() { ok = err == nil && canLoseOne(group, func(id string) bool { return in.byID(id) != nil }) })
 		if !ok {
 			return false
 		}
-		docs = slices.DeleteFunc(docs[1:], func(d document) bool { return d.under(group.Prefix) })
+		docs = slices.DeleteFunc(docs[1:], func(d trial.Document) bool { return d.Under(group.Prefix) })
 	}
 	return true
 }
@@ -101,8 +102,8 @@ func (in *injector) refilled(ctx context.Context) bool {
 	return true
 }
 
-func covers(groups []api.GroupHealth, docs []document) bool {
-	return !slices.ContainsFunc(docs, func(d document) bool {
-		return !slices.ContainsFunc(groups, func(g api.GroupHealth) bool { return d.under(g.Prefix) })
+func covers(groups []api.GroupHealth, docs []trial.Document) bool {
+	return !slices.ContainsFunc(docs, func(d trial.Document) bool {
+		return !slices.ContainsFunc(groups, func(g api.GroupHealth) bool { return d.Under(g.Prefix) })
 	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/notify"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 )
 
 const (
@@ -22,14 +23,14 @@ const (
 type excuses map[string][]time.Duration
 
 // observe keeps the cluster's view of its peers fresh until ctx ends.
-func (c *cluster) observe(ctx context.Context, docs []document) excuses {
+func (c *cluster) observe(ctx context.Context, docs []trial.Document) excuses {
 	seen := excuses{}
 	for notify.Sleep(ctx, lookEvery, nil) {
 		c.look(ctx, lookEvery)
 		c.view(func() {
 			for _, doc := range docs {
 				if !c.couldServe(doc) {
-					seen[doc.name] = append(seen[doc.name], c.history.now())
+					seen[doc.Name] = append(seen[doc.Name], c.trial.Now())
 				}
 			}
 		})
@@ -39,10 +40,10 @@ func (c *cluster) observe(ctx context.Context, docs []document) excuses {
 
 // couldServe reports whether the document's group has a healthy majority, by the
 // list of members of every holder that runs.
-func (c *cluster) couldServe(doc document) (known bool) {
+func (c *cluster) couldServe(doc trial.Document) (known bool) {
 	for _, m := range c.members {
 		for _, g := range m.groups {
-			if m.paused || !doc.under(g.Prefix) {
+			if m.paused || !doc.Under(g.Prefix) {
 				continue
 			}
 			if known = true; !c.healthyMajority(g) {
@@ -75,15 +76,15 @@ func (c *cluster) healthyMajority(g api.Group) bool {
 
 // stallsOf describes the long spells before end in which a group acknowledged no
 // write and had no excuse.
-func stallsOf(h *history, docs []document, prefix string, excused excuses, end time.Duration) (stalls []string) {
+func stallsOf(ops []*trial.Operation, docs []trial.Document, prefix string, excused excuses, end time.Duration) (stalls []string) {
 	marks := []time.Duration{0, end}
 	for _, doc := range docs {
-		if !doc.under(prefix) {
+		if !doc.Under(prefix) {
 			continue
 		}
-		marks = append(marks, excused[doc.name]...)
-		for _, op := range h.of(doc.name) {
-			if op.Op.Writes() && op.Code == "" {
+		marks = append(marks, excused[doc.Name]...)
+		for _, op := range ops {
+			if op.Document == doc.Name && op.Op.Writes() && op.Code == "" {
 				marks = append(marks, op.Return)
 			}
 		}

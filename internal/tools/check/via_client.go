@@ -7,44 +7,39 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 )
-
-// path is a way for a requester to reach the cluster.
-type path interface {
-	// String names the path in the history.
-	String() string
-	do(ctx context.Context, req request) reply
-	// watch delivers patches until deliver returns false, which ends it with
-	// no code, or until it fails.
-	watch(ctx context.Context, req request, deliver func(patch) bool) reply
-}
 
 // viaClient is the Go client, with its own retries and failover. It belongs to
 // one goroutine.
 type viaClient struct {
+	peers func() []address
+	// first says at which of the peers a new client starts.
+	first  int
 	client *client.Client
 	urls   []string
 }
 
-// follow makes sure that the client knows exactly the given peers. A new client
-// starts at the n-th.
-func (v *viaClient) follow(peers []address, n int) error {
+// follow makes sure that the client knows exactly the current peers.
+func (v *viaClient) follow() error {
+	peers := v.peers()
 	urls := make([]string, len(peers))
 	for i := range peers {
-		urls[i] = peers[(n+i)%len(peers)].url
+		urls[i] = peers[(v.first+i)%len(peers)].url
 	}
 	if v.client != nil && slices.Equal(urls, v.urls) {
 		return nil
 	}
 	c, err := client.New(urls, client.WithWatchPatience(api.WatchPatience))
-	if err == nil {
-		v.close()
-		v.client, v.urls = c, urls
+	if err != nil {
+		return &client.Error{Code: string(api.Internal), Detail: "the Go client refuses the peers' addresses: " + err.Error()}
 	}
-	return err
+	v.Close()
+	v.client, v.urls = c, urls
+	return nil
 }
 
-func (v *viaClient) close() {
+func (v *viaClient) Close() {
 	if v.client != nil {
 		_ = v.client.Close() // it never fails
 	}
@@ -52,7 +47,7 @@ func (v *viaClient) close() {
 
 func (*viaClient) String() string { return "client" }
 
-func (v *viaClient) do(ctx context.Context, req request) reply {
+func (v *viaClient) Do(ctx context.Context, req trial.Request) trial.Reply {
 	r, err := v.call(ctx, req)
 	if err != nil {
 		return clientFailure(err)
@@ -60,7 +55,10 @@ func (v *viaClient) do(ctx context.Context, req request) reply {
 	return r
 }
 
-func (v *viaClient) call(ctx context.Context, req request) (reply, error) {
+func (v *viaClient) call(ctx context.Context, req trial.Request) (trial.Reply, error) {
+	if err := v.follow(); err != nil {
+		return trial.Reply{}, err
+	}
 	var reading []client.ReadOption
 	if req.Stale {
 		reading = append(reading, client.Stale())
@@ -76,41 +74,41 @@ func (v *viaClient) call(ctx context.Context, req request) (reply, error) {
 			patches = append(patches, []byte(p))
 		}
 		commit, err := v.client.AppendBatch(ctx, req.Document, patches, options...)
-		return reply{Committed: true, First: commit.First, Last: commit.Last, Duplicate: commit.Duplicate}, err
+		return trial.Reply{Committed: true, First: commit.First, Last: commit.Last, Duplicate: commit.Duplicate}, err
 	case api.OpResolve:
 		outcome, err := v.client.Resolve(ctx, req.Document, req.Key)
-		return reply{Committed: outcome.Committed, First: outcome.First, Last: outcome.Last}, err
+		return trial.Reply{Committed: outcome.Committed, First: outcome.First, Last: outcome.Last}, err
 	case api.OpGet:
 		doc, err := v.client.Get(ctx, req.Document, reading...)
-		return reply{Timestamp: doc.Timestamp, Content: digest(string(doc.Content))}, err
+		return trial.Reply{Timestamp: doc.Timestamp, Content: string(doc.Content)}, err
 	default:
 		page, err := v.client.Patches(ctx, req.Document, req.After, append(reading, client.Limit(req.Limit))...)
-		r := reply{Timestamp: page.Timestamp}
+		r := trial.Reply{Timestamp: page.Timestamp}
 		for _, p := range page.Patches {
-			r.Read = append(r.Read, patch{p.Timestamp, string(p.Data)})
+			r.Read = append(r.Read, trial.Patch{Timestamp: p.Timestamp, Data: string(p.Data)})
 		}
 		return r, err
 	}
 }
 
-func (v *viaClient) watch(ctx context.Context, req request, deliver func(patch) bool) reply {
+func (v *viaClient) Watch(ctx context.Context, req trial.Request, deliver func(trial.Patch) bool) trial.Reply {
+	if err := v.follow(); err != nil {
+		return clientFailure(err)
+	}
 	for p, err := range v.client.Watch(ctx, req.Document, req.After) {
 		if err != nil {
 			return clientFailure(err)
 		}
-		if !deliver(patch{p.Timestamp, string(p.Data)}) {
-			return reply{}
+		if !deliver(trial.Patch{Timestamp: p.Timestamp, Data: string(p.Data)}) {
+			return trial.Reply{}
 		}
 	}
-	return endedInSilence
+	return trial.EndedInSilence
 }
 
-// endedInSilence is the end of a watch that gave no reason for it.
-var endedInSilence = reply{Code: api.Internal, Detail: "the watch ended without an error"}
-
-func clientFailure(err error) reply {
+func clientFailure(err error) trial.Reply {
 	if e, ok := errors.AsType[*client.Error](err); ok {
-		return reply{Code: api.Code(e.Code), Detail: e.Detail, Timestamp: e.Timestamp}
+		return trial.Reply{Code: api.Code(e.Code), Detail: e.Detail, Timestamp: e.Timestamp}
 	}
-	return reply{Code: noAnswer, Detail: err.Error()}
+	return trial.Reply{Code: trial.NoAnswer, Detail: err.Error()}
 }

@@ -15,6 +15,7 @@ import (
 	"strings"
 
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 )
 
 // maxReply is far above a full page of a run's patches.
@@ -45,17 +46,17 @@ type body struct {
 	Patches     []body
 }
 
-func (b body) patch(kind api.Type) (patch, error) {
+func (b body) patch(kind api.Type) (trial.Patch, error) {
 	data := []byte(b.Patch)
 	var err error
 	if kind == api.Log {
 		data = nil
 		err = json.Unmarshal(b.Patch, &data)
 	}
-	return patch{b.Timestamp, string(data)}, err
+	return trial.Patch{Timestamp: b.Timestamp, Data: string(data)}, err
 }
 
-func (v viaHTTP) send(ctx context.Context, req request) (*http.Response, error) {
+func (v viaHTTP) send(ctx context.Context, req trial.Request) (*http.Response, error) {
 	method, route, query, header := http.MethodGet, "", url.Values{}, http.Header{}
 	var payload []byte
 	switch req.Op {
@@ -95,7 +96,7 @@ func (v viaHTTP) send(ctx context.Context, req request) (*http.Response, error) 
 	return v.web.Do(r)
 }
 
-func batchOf(req request) []byte {
+func batchOf(req trial.Request) []byte {
 	patches := make([]any, len(req.Patches))
 	for i, p := range req.Patches {
 		if patches[i] = json.RawMessage(p); req.Type == api.Log {
@@ -106,7 +107,7 @@ func batchOf(req request) []byte {
 	return payload
 }
 
-func (v viaHTTP) do(ctx context.Context, req request) reply {
+func (v viaHTTP) Do(ctx context.Context, req trial.Request) trial.Reply {
 	resp, err := v.send(ctx, req)
 	if err != nil {
 		return httpFailure(err)
@@ -115,7 +116,7 @@ func (v viaHTTP) do(ctx context.Context, req request) reply {
 	return readReply(resp, req)
 }
 
-func readReply(resp *http.Response, req request) reply {
+func readReply(resp *http.Response, req trial.Request) trial.Reply {
 	text, err := io.ReadAll(io.LimitReader(resp.Body, maxReply))
 	if err != nil {
 		return httpFailure(err)
@@ -124,10 +125,10 @@ func readReply(resp *http.Response, req request) reply {
 	if err := json.Unmarshal(text, &b); err != nil || (b.Code == "") != (resp.StatusCode == http.StatusOK) {
 		return malformed(resp.Status + " " + string(text))
 	}
-	r := reply{Code: b.Code, Detail: b.Detail, First: b.First, Last: b.Last, Duplicate: b.Duplicate, Timestamp: b.Timestamp}
+	r := trial.Reply{Code: b.Code, Detail: b.Detail, First: b.First, Last: b.Last, Duplicate: b.Duplicate, Timestamp: b.Timestamp}
 	r.Committed = b.Code == "" && (req.Op == api.OpUpdate || b.Outcome == "committed")
 	if b.Code == "" && req.Op == api.OpGet {
-		r.Content = digest(b.Content)
+		r.Content = b.Content
 	}
 	for _, row := range b.Patches {
 		p, err := row.patch(req.Type)
@@ -139,7 +140,7 @@ func readReply(resp *http.Response, req request) reply {
 	return r
 }
 
-func (v viaHTTP) watch(ctx context.Context, req request, deliver func(patch) bool) reply {
+func (v viaHTTP) Watch(ctx context.Context, req trial.Request, deliver func(trial.Patch) bool) trial.Reply {
 	resp, err := v.send(ctx, req)
 	if err != nil {
 		return httpFailure(err)
@@ -149,6 +150,7 @@ func (v viaHTTP) watch(ctx context.Context, req request, deliver func(patch) boo
 		return readReply(resp, req)
 	}
 	lines, fields := bufio.NewScanner(resp.Body), map[string]string{}
+	lines.Buffer(nil, maxReply)
 	for lines.Scan() {
 		// Only a blank line completes an event, so one that a kill cut short
 		// is never read.
@@ -162,14 +164,14 @@ func (v viaHTTP) watch(ctx context.Context, req request, deliver func(patch) boo
 				return malformed(data)
 			}
 			if fields["event"] == "error" {
-				return reply{Code: cmp.Or(b.Code, api.Internal), Detail: b.Detail}
+				return trial.Reply{Code: cmp.Or(b.Code, api.Internal), Detail: b.Detail}
 			}
 			p, err := b.patch(req.Type)
 			if err != nil || fields["id"] != fmt.Sprint(p.Timestamp) {
 				return malformed(fmt.Sprint(fields))
 			}
 			if !deliver(p) {
-				return reply{}
+				return trial.Reply{}
 			}
 		}
 		clear(fields)
@@ -177,16 +179,16 @@ func (v viaHTTP) watch(ctx context.Context, req request, deliver func(patch) boo
 	if err := cmp.Or(lines.Err(), ctx.Err()); err != nil {
 		return httpFailure(err)
 	}
-	return endedInSilence
+	return trial.EndedInSilence
 }
 
-func malformed(text string) reply {
-	return reply{Code: api.Internal, Detail: fmt.Sprintf("the reply is malformed: %.200q", text)}
+func malformed(text string) trial.Reply {
+	return trial.Reply{Code: api.Internal, Detail: fmt.Sprintf("the reply is malformed: %.200q", text)}
 }
 
-func httpFailure(err error) reply {
+func httpFailure(err error) trial.Reply {
 	if e, ok := errors.AsType[*net.OpError](err); ok && e.Op == "dial" {
-		return reply{Code: unreachable, Detail: e.Error()}
+		return trial.Reply{Code: trial.Unreachable, Detail: e.Error()}
 	}
-	return reply{Code: noAnswer, Detail: err.Error()}
+	return trial.Reply{Code: trial.NoAnswer, Detail: err.Error()}
 }

@@ -1,4 +1,4 @@
-package check
+package trial
 
 import (
 	"fmt"
@@ -77,8 +77,8 @@ func (s observed) String() string {
 // under a key make one step, between the call of the first that can have
 // committed it and the first reply that says that it has. No step is left open,
 // which is what keeps the search short.
-func stepsOf(ops []*operation, writes []*write) (steps []porcupine.Operation) {
-	add := func(op *operation, call int64, s step) {
+func stepsOf(ops []*Operation, writes []*write) (steps []porcupine.Operation) {
+	add := func(op *Operation, call int64, s step) {
 		steps = append(steps, porcupine.Operation{ClientId: op.Requester, Input: s, Call: call, Return: int64(op.Return), Metadata: op.String()})
 	}
 	for _, w := range writes {
@@ -107,7 +107,7 @@ func stepsOf(ops []*operation, writes []*write) (steps []porcupine.Operation) {
 	return steps
 }
 
-func isRead(op *operation) bool { return op.Op == api.OpGet || op.Op == api.OpPatches }
+func isRead(op *Operation) bool { return op.Op == api.OpGet || op.Op == api.OpPatches }
 
 // firstMisfit returns the step that returned first among those that the longest
 // legal order leaves out.

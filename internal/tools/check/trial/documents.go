@@ -1,8 +1,9 @@
-package check
+package trial
 
 import (
 	"encoding/json"
 	"fmt"
+	"math/bits"
 	"slices"
 	"strings"
 
@@ -10,29 +11,28 @@ import (
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 )
 
-// There is a document under every prefix of this length. No cluster of a run is
-// large enough to split further, so every group has documents.
-const documentBits = 4
-
-type document struct {
-	name string
-	kind api.Type
-	// bits is the start of the name's hash, in binary digits.
+// Document is one of the documents of a trial.
+type Document struct {
+	Name string
+	Type api.Type
+	// bits is the name's hash, in binary digits.
 	bits string
 }
 
-func (d document) under(prefix string) bool { return strings.HasPrefix(d.bits, prefix) }
+// Under reports whether the group with the prefix holds the document.
+func (d Document) Under(prefix string) bool { return strings.HasPrefix(d.bits, prefix) }
 
-func (d document) request(op api.Op) request { return request{Op: op, Document: d.name, Type: d.kind} }
+func (d Document) request(op api.Op) Request { return Request{Op: op, Document: d.Name, Type: d.Type} }
 
-// spreadDocuments returns the documents in the order of their hashes.
-func spreadDocuments() []document {
-	docs := make([]document, 1<<documentBits)
-	for n, missing := 0, len(docs); missing > 0; n++ {
+// spreadDocuments returns a document for each of count equal parts of the hash
+// space, in the order of their hashes.
+func spreadDocuments(count int) []Document {
+	docs := make([]Document, count)
+	for n, missing := 0, count; missing > 0; n++ {
 		name := fmt.Sprint("doc-", n)
-		point := keyspace.HashOf(name).Point()
-		if i := point >> (64 - documentBits); docs[i].name == "" {
-			docs[i] = document{name, [...]api.Type{api.Log, api.Text}[i%2], keyspace.PrefixOf(point, documentBits).String()}
+		point := uint64(keyspace.HashOf(name).Point())
+		if i, _ := bits.Mul64(point, uint64(count)); docs[i].Name == "" {
+			docs[i] = Document{name, [...]api.Type{api.Log, api.Text}[i%2], fmt.Sprintf("%064b", point)}
 			missing--
 		}
 	}
@@ -42,8 +42,8 @@ func spreadDocuments() []document {
 // patch returns a patch that holds the tag and applies to any content. A text
 // grows by only three code points, so that reads stay cheap in a long run, but
 // still depends on the order of its patches.
-func (d document) patch(tag string) string {
-	if d.kind == api.Log {
+func (d Document) patch(tag string) string {
+	if d.Type == api.Log {
 		return tag
 	}
 	return fmt.Sprintf(`[[0,0,"🌍%s%s"],[1,%d,""]]`, tag, digest(tag)[:2], len(tag))
@@ -54,7 +54,7 @@ func badPatch(tag string) string { return fmt.Sprintf(`[[1000000000,0,"%s"]]`, t
 
 // contents returns the digest of a text at each timestamp of its log, from 0.
 // It shares no code with the peers, whose results it judges.
-func contents(log []patch) ([]string, error) {
+func contents(log []Patch) ([]string, error) {
 	var text []rune
 	digests := []string{digest("")}
 	for _, p := range log {

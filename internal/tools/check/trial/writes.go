@@ -1,4 +1,4 @@
-package check
+package trial
 
 import (
 	"cmp"
@@ -10,16 +10,16 @@ import (
 
 // write is all that happened under one key.
 type write struct {
-	request
-	attempts, resolves []*operation
+	Request
+	attempts, resolves []*Operation
 	// verdicts are the replies that say for good whether the key committed,
 	// the earliest first.
-	verdicts []*operation
+	verdicts []*Operation
 }
 
 // writesOf sorts one document's updates and resolves by key. It takes them in
 // the order in which they returned.
-func writesOf(ops []*operation) (writes []*write) {
+func writesOf(ops []*Operation) (writes []*write) {
 	byKey := map[string]*write{}
 	for _, op := range slices.SortedStableFunc(slices.Values(ops), byReturn) {
 		if !op.Op.Writes() {
@@ -27,11 +27,11 @@ func writesOf(ops []*operation) (writes []*write) {
 		}
 		w := byKey[op.Key]
 		if w == nil {
-			w = &write{request: op.request}
+			w = &write{Request: op.Request}
 			byKey[op.Key], writes = w, append(writes, w)
 		}
 		if op.Op == api.OpUpdate {
-			w.request, w.attempts = op.request, append(w.attempts, op)
+			w.Request, w.attempts = op.Request, append(w.attempts, op)
 		} else {
 			w.resolves = append(w.resolves, op)
 		}
@@ -42,25 +42,25 @@ func writesOf(ops []*operation) (writes []*write) {
 	return writes
 }
 
-func byReturn(a, b *operation) int { return cmp.Compare(a.Return, b.Return) }
+func byReturn(a, b *Operation) int { return cmp.Compare(a.Return, b.Return) }
 
 // settled reports whether the write's fate is known. A refusal covers only its
 // own attempt: another that is in doubt may still commit.
 func (w *write) settled() bool {
-	return len(w.verdicts) > 0 || !slices.ContainsFunc(w.attempts, func(op *operation) bool { return op.inDoubt() })
+	return len(w.verdicts) > 0 || !slices.ContainsFunc(w.attempts, func(op *Operation) bool { return op.inDoubt() })
 }
 
 // commit returns the first reply that says that the write committed, or nil.
-func (w *write) commit() *operation {
-	if i := slices.IndexFunc(w.verdicts, func(op *operation) bool { return op.Committed }); i >= 0 {
+func (w *write) commit() *Operation {
+	if i := slices.IndexFunc(w.verdicts, func(op *Operation) bool { return op.Committed }); i >= 0 {
 		return w.verdicts[i]
 	}
 	return nil
 }
 
 // originals returns the attempts that were acknowledged as no duplicate.
-func (w *write) originals() []*operation {
-	return slices.DeleteFunc(slices.Clone(w.attempts), func(op *operation) bool { return !op.Committed || op.Duplicate })
+func (w *write) originals() []*Operation {
+	return slices.DeleteFunc(slices.Clone(w.attempts), func(op *Operation) bool { return !op.Committed || op.Duplicate })
 }
 
 // earliest returns the time before which the write cannot have committed, and
