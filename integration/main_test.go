@@ -55,11 +55,19 @@ func installAndRun(m *testing.M) error {
 	defer os.RemoveAll(dir)
 	install := exec.Command("go", "install", "./cmd/ctrm")
 	install.Dir, install.Env = "..", append(os.Environ(), "CGO_ENABLED=0", "GOBIN="+dir)
-	if output, err := install.CombinedOutput(); err != nil {
-		return fmt.Errorf("go install: %w\n%s", err, output)
+	if err := run(install); err != nil {
+		return err
 	}
 	binary = filepath.Join(dir, "ctrm")
 	m.Run()
+	return nil
+}
+
+// run runs a command, and puts its output in the error if it fails.
+func run(cmd *exec.Cmd) error {
+	if output, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w\n%s", cmd, err, output)
+	}
 	return nil
 }
 
@@ -76,6 +84,12 @@ type options struct {
 	replaceAfter time.Duration
 	settings     state.Settings
 	timeout      time.Duration
+	// program, if set, creates the cluster and runs its peers in place of binary.
+	program string
+}
+
+func faultyCommand(flags ...string) *exec.Cmd {
+	return exec.Command(os.Args[0], append([]string{faultyPeer}, flags...)...)
 }
 
 func start(t testing.TB, peers int, o options) *cluster {
@@ -89,10 +103,13 @@ func start(t testing.TB, peers int, o options) *cluster {
 	c := &cluster{t: t, ctx: ctx, dir: t.TempDir()}
 	cfg := rig.Config{Dir: c.dir, Faulty: o.faulty, Settings: o.settings, Command: func(flags ...string) *exec.Cmd {
 		if o.faulty {
-			return exec.Command(os.Args[0], append([]string{faultyPeer}, flags...)...)
+			return faultyCommand(flags...)
 		}
-		return c.command(append([]string{"serve"}, flags...)...)
+		return c.commandOf(cmp.Or(o.program, binary), append([]string{"serve"}, flags...)...)
 	}}
+	if o.program != "" {
+		cfg.Init = func(dir string) error { return run(c.commandOf(o.program, "init", "--data", dir)) }
+	}
 	if o.replaceAfter > 0 {
 		cfg.Flags = []string{"--replace-after", o.replaceAfter.String()}
 	}
@@ -136,8 +153,10 @@ func (c *cluster) await(what string, happened func() bool) {
 }
 
 // command runs ctrm far from the source tree.
-func (c *cluster) command(args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(c.ctx, binary, args...)
+func (c *cluster) command(args ...string) *exec.Cmd { return c.commandOf(binary, args...) }
+
+func (c *cluster) commandOf(program string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(c.ctx, program, args...)
 	cmd.Dir = c.dir
 	return cmd
 }

@@ -33,6 +33,16 @@ type Config struct {
 	// OwnFlags, if set, gives more of them for a peer, counted from 0.
 	OwnFlags func(peer int) []string
 	Settings state.Settings
+	// Init, if set, makes the first peer's directory, and Settings is not used.
+	Init func(dir string) error
+}
+
+func (cfg Config) initialise(dir string) error {
+	if cfg.Init != nil {
+		return cfg.Init(dir)
+	}
+	_, err := peer.Init(dir, cfg.Settings, nil)
+	return err
 }
 
 // Cluster is a set of peer processes. It is safe for concurrent use.
@@ -51,7 +61,7 @@ func Start(ctx context.Context, cfg Config, n int) (*Cluster, error) {
 	if err != nil {
 		return c, err
 	}
-	if _, err := peer.Init(first.Dir, cfg.Settings, nil); err != nil {
+	if err := cfg.initialise(first.Dir); err != nil {
 		return c, err
 	}
 	key, err := datadir.ReadKey(datadir.ClusterKeyPath(first.Dir))
@@ -80,7 +90,7 @@ func (c *Cluster) KeyFile() string { return datadir.ClusterKeyPath(c.cfg.Dir) }
 func (c *Cluster) New() (*Peer, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	p := &Peer{Name: fmt.Sprint("peer", len(c.peers)+1), cluster: c}
+	p := &Peer{Name: fmt.Sprint("peer", len(c.peers)+1), cluster: c, command: c.cfg.Command, faulty: c.cfg.Faulty}
 	p.Dir = filepath.Join(c.cfg.Dir, p.Name)
 	if c.cfg.OwnFlags != nil {
 		p.flags = c.cfg.OwnFlags(len(c.peers))

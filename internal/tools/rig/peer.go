@@ -29,6 +29,8 @@ type Peer struct {
 	listen, http string
 	moved        bool // the directory does not know these addresses yet
 	id           string
+	command      func(flags ...string) *exec.Cmd
+	faulty       bool
 	order        faults.Order
 	process      *process
 }
@@ -49,6 +51,14 @@ func (p *Peer) Move() error {
 	defer p.mu.Unlock()
 	p.listen, p.http, p.moved = listen, web, true
 	return errors.Join(err1, err2)
+}
+
+// Install gives the peer another program for its next start. The arguments are
+// as Command and Faulty in Config.
+func (p *Peer) Install(command func(flags ...string) *exec.Cmd, faulty bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.command, p.faulty = command, faulty
 }
 
 // Wipe empties the directory of a peer that is not running.
@@ -94,8 +104,7 @@ func (p *Peer) Join(flags ...string) error {
 func (p *Peer) Start(flags ...string) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	cfg := p.cluster.cfg
-	flags = slices.Concat([]string{"--data", p.Dir}, cfg.Flags, p.flags, flags)
+	flags = slices.Concat([]string{"--data", p.Dir}, p.cluster.cfg.Flags, p.flags, flags)
 	if p.moved {
 		flags = append(flags, "--listen", p.listen, "--http", p.http)
 	}
@@ -104,9 +113,9 @@ func (p *Peer) Start(flags ...string) error {
 		return err
 	}
 	defer log.Close()
-	run := &process{cmd: cfg.Command(flags...), exited: make(chan struct{})}
+	run := &process{cmd: p.command(flags...), exited: make(chan struct{})}
 	run.cmd.Stderr = log
-	if cfg.Faulty {
+	if p.faulty {
 		run.cmd.SysProcAttr = tether()
 		var output io.Reader
 		if run.orders, err = run.cmd.StdinPipe(); err == nil {
@@ -125,7 +134,7 @@ func (p *Peer) Start(flags ...string) error {
 		close(run.exited)
 	}()
 	p.process = run
-	if cfg.Faulty {
+	if p.faulty {
 		return p.sendOrder()
 	}
 	return nil
