@@ -56,7 +56,7 @@ func (r *Report) text(perRule int) string {
 	}
 	row("Operations", "%d, and %d patches watched", len(r.operations), watched)
 	for _, class := range slices.Sorted(maps.Keys(outcomes)) {
-		fmt.Fprintf(&b, "  %-12s %s\n", class, tally(outcomes[class]))
+		fmt.Fprintf(&b, "  %-13s %s\n", class, tally(outcomes[class]))
 	}
 	injected := map[string]int{}
 	for _, fault := range r.cfg.Faults {

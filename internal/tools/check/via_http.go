@@ -11,7 +11,7 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/url"
+	"strconv"
 	"strings"
 
 	"github.com/ctrm-project/ctrm/internal/api"
@@ -41,9 +41,14 @@ type body struct {
 	Duplicate   bool
 	Outcome     string
 	Timestamp   uint64
-	Content     string
-	Patch       json.RawMessage
-	Patches     []body
+	Trimmed     uint64
+	Content     json.RawMessage
+	Signal      []byte
+	Docs        []api.Doc
+	Cursor      string
+	api.Group
+	Patch   json.RawMessage
+	Patches []body
 }
 
 func (b body) patch(kind api.Type) (trial.Patch, error) {
@@ -57,36 +62,8 @@ func (b body) patch(kind api.Type) (trial.Patch, error) {
 }
 
 func (v viaHTTP) send(ctx context.Context, req trial.Request) (*http.Response, error) {
-	method, route, query, header := http.MethodGet, "", url.Values{}, http.Header{}
-	var payload []byte
-	switch req.Op {
-	case api.OpUpdate:
-		method, route, payload = http.MethodPost, "/patches", []byte(req.Patches[0])
-		if len(req.Patches) > 1 {
-			route, payload = "/batch", batchOf(req)
-		}
-		header.Set("Idempotency-Key", req.Key)
-		if query.Set("type", string(req.Type)); req.Expect != nil {
-			query.Set("expect", fmt.Sprint(*req.Expect))
-		}
-	case api.OpResolve:
-		method, route = http.MethodPost, "/updates/"+url.PathEscape(req.Key)+"/resolve"
-	case api.OpPatches:
-		route = "/patches"
-		query.Set("after", fmt.Sprint(req.After))
-		query.Set("limit", fmt.Sprint(req.Limit))
-	case api.OpWatch:
-		if route = "/watch"; req.After%2 == 0 { // both ways to resume get their turn
-			query.Set("after", fmt.Sprint(req.After))
-		} else {
-			header.Set("Last-Event-ID", fmt.Sprint(req.After))
-		}
-	default:
-	}
-	if req.Stale {
-		query.Set("stale", "true")
-	}
-	r, err := http.NewRequestWithContext(ctx, method, v.url+"/v1/docs/"+url.PathEscape(req.Document)+route+"?"+query.Encode(), bytes.NewReader(payload))
+	method, target, header, payload := httpRequest(req)
+	r, err := http.NewRequestWithContext(ctx, method, v.url+target, bytes.NewReader(payload))
 	if err != nil {
 		return nil, err
 	}
@@ -94,17 +71,6 @@ func (v viaHTTP) send(ctx context.Context, req trial.Request) (*http.Response, e
 	// the body. A refusal of the repeat would hide an attempt that is in doubt.
 	r.Header, r.GetBody = header, nil
 	return v.web.Do(r)
-}
-
-func batchOf(req trial.Request) []byte {
-	patches := make([]any, len(req.Patches))
-	for i, p := range req.Patches {
-		if patches[i] = json.RawMessage(p); req.Type == api.Log {
-			patches[i] = []byte(p)
-		}
-	}
-	payload, _ := json.Marshal(map[string]any{"patches": patches}) // a run's text patches are JSON
-	return payload
 }
 
 func (v viaHTTP) Do(ctx context.Context, req trial.Request) trial.Reply {
@@ -121,14 +87,34 @@ func readReply(resp *http.Response, req trial.Request) trial.Reply {
 	if err != nil {
 		return httpFailure(err)
 	}
+	switch {
+	case resp.StatusCode == http.StatusNoContent && (req.Op == api.OpDelete || req.Op == api.OpSignal):
+		return trial.Reply{Committed: req.Op.Writes()}
+	case resp.StatusCode == http.StatusOK && req.Op == api.OpGetSnapshot:
+		at, err := strconv.ParseUint(resp.Header.Get("Ctrm-Timestamp"), 10, 64)
+		if err != nil {
+			return malformed(fmt.Sprint(resp.Header))
+		}
+		return trial.Reply{Timestamp: at, Content: string(text)}
+	}
 	var b body
 	if err := json.Unmarshal(text, &b); err != nil || (b.Code == "") != (resp.StatusCode == http.StatusOK) {
 		return malformed(resp.Status + " " + string(text))
 	}
-	r := trial.Reply{Code: b.Code, Detail: b.Detail, First: b.First, Last: b.Last, Duplicate: b.Duplicate, Timestamp: b.Timestamp}
-	r.Committed = b.Code == "" && (req.Op == api.OpUpdate || b.Outcome == "committed")
-	if b.Code == "" && req.Op == api.OpGet {
-		r.Content = b.Content
+	r := trial.Reply{
+		Code: b.Code, Detail: b.Detail, First: b.First, Last: b.Last, Duplicate: b.Duplicate,
+		Timestamp: b.Timestamp, Trimmed: b.Trimmed, Docs: b.Docs, Next: b.Cursor,
+	}
+	switch {
+	case b.Code != "":
+	case req.Op.Writes():
+		r.Committed = req.Op != api.OpResolve || b.Outcome == "committed"
+	case req.Op == api.OpLocate:
+		r.Group = &b.Group
+	case req.Op == api.OpGet && req.Type == api.JSON:
+		r.Content = string(b.Content)
+	case req.Op == api.OpGet && json.Unmarshal(b.Content, &r.Content) != nil:
+		return malformed(string(text))
 	}
 	for _, row := range b.Patches {
 		p, err := row.patch(req.Type)
@@ -164,10 +150,14 @@ func (v viaHTTP) Watch(ctx context.Context, req trial.Request, deliver func(tria
 				return malformed(data)
 			}
 			if fields["event"] == "error" {
-				return trial.Reply{Code: cmp.Or(b.Code, api.Internal), Detail: b.Detail}
+				return trial.Reply{Code: cmp.Or(b.Code, api.Internal), Detail: b.Detail, Trimmed: b.Trimmed}
 			}
 			p, err := b.patch(req.Type)
-			if err != nil || fields["id"] != fmt.Sprint(p.Timestamp) {
+			id := fmt.Sprint(p.Timestamp)
+			if fields["event"] == "signal" {
+				p, err, id = trial.Patch{Data: string(b.Signal)}, nil, ""
+			}
+			if err != nil || fields["id"] != id {
 				return malformed(fmt.Sprint(fields))
 			}
 			if !deliver(p) {

@@ -20,13 +20,17 @@ type story struct {
 	clock    time.Duration
 	log      []Patch
 	patience time.Duration
+	// base and trimmed are as the story has left them so far.
+	base, trimmed uint64
 	// spoil changes the replicas, which otherwise equal the log.
 	spoil func([]Copy) []Copy
 }
 
 // newStory starts with the keys a and b, committed at 1 and 2.
-func newStory() *story {
-	s := &story{history: newHistory(), doc: Document{Name: "notes", Type: api.Text}, patience: time.Minute}
+func newStory() *story { return storyOf(api.Text) }
+
+func storyOf(kind api.Type) *story {
+	s := &story{history: newHistory(), doc: Document{Name: "notes", Type: kind, bits: "01"}, patience: time.Minute}
 	s.update("a", at(1))
 	s.update("b", at(2))
 	s.store("a", "b")
@@ -72,16 +76,18 @@ func (s *story) store(keys ...string) {
 	}
 }
 
+// content returns the digest at a timestamp of the life that began at s.base.
 func (s *story) content(timestamp int) string {
-	digests, err := contents(s.log[:timestamp])
-	if err != nil {
-		return ""
-	}
-	return digests[timestamp]
+	digest, _ := newReplay(s.doc.Type, s.log, nil).digestAt(s.base, uint64(timestamp))
+	return digest
+}
+
+func (s *story) stored() stored {
+	return stored{timestamp: uint64(len(s.log)), trimmed: s.trimmed, log: s.log[s.trimmed:], content: s.content(len(s.log))}
 }
 
 func (s *story) get(timestamp int) *Operation {
-	return s.add(s.doc.request(api.OpGet), Reply{Timestamp: uint64(timestamp), Content: s.content(timestamp)})
+	return s.add(s.doc.request(api.OpGet), Reply{Timestamp: uint64(timestamp), Trimmed: s.trimmed, Content: s.content(timestamp)})
 }
 
 func (s *story) watch(timestamps ...int) *Operation {
@@ -93,15 +99,15 @@ func (s *story) watch(timestamps ...int) *Operation {
 }
 
 func (s *story) judge() []Finding {
-	s.logs[s.doc.Name] = s.log
+	s.finals[s.doc.Name] = s.stored()
 	for i := range replicas {
-		s.replicas = append(s.replicas, Copy{s.doc.Name, fmt.Sprint("peer", i+1), uint64(len(s.log)), checksum(s.log, s.content(len(s.log)))})
+		s.replicas = append(s.replicas, Copy{s.doc.Name, fmt.Sprint("peer", i+1), uint64(len(s.log)), s.stored().checksum()})
 	}
 	if s.spoil != nil {
 		s.replicas = s.spoil(s.replicas)
 	}
 	findings, _ := judgeDocument(s.history, s.doc, replicas, s.patience)
-	return findings
+	return append(findings, judgeListings(s.of(""), []Document{s.doc})...)
 }
 
 func rulesOf(findings []Finding) (rules []string) {
@@ -202,7 +208,7 @@ func TestAWrongHistoryFailsAndNamesExactlyTheBrokenRules(t *testing.T) {
 		"an error without cause":         {[]string{RuleAnswers}, func(s *story) { s.update("c", fails(api.KeyReused)) }},
 		"unequal replicas": {[]string{RuleReplicas}, func(s *story) {
 			s.spoil = func(all []Copy) []Copy {
-				all[2].Checksum = checksum([]Patch{s.log[0], {2, s.doc.patch("x")}}, s.content(2))
+				all[2].Checksum = stored{log: []Patch{s.log[0], {2, s.doc.patch("x")}}, content: s.content(2)}.checksum()
 				return all
 			}
 		}},
@@ -284,11 +290,11 @@ func TestARunThatDidLittleUnderFaultsIsNoPass(t *testing.T) {
 	s.get(3)
 	s.get(3)
 	last := s.get(3)
-	if findings := judgeCoverage(s.operations, time.Second); len(findings) > 0 {
+	if findings := judgeCoverage(s.operations, []Document{s.doc}, "", time.Second); len(findings) > 0 {
 		t.Errorf("three of each in a second gave %+v", findings)
 	}
 	last.Return = 2 * time.Second // after healing
-	if verdict := VerdictOf(judgeCoverage(s.operations, time.Second)); verdict != Inconclusive {
+	if verdict := VerdictOf(judgeCoverage(s.operations, []Document{s.doc}, "", time.Second)); verdict != Inconclusive {
 		t.Errorf("two reads in a second gave %s", verdict)
 	}
 }

@@ -6,108 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"time"
-
-	"github.com/ctrm-project/ctrm/internal/api"
 )
-
-// Two ways for a request to end that are not a peer's answer.
-const (
-	// Unreachable says that no connection was made, so nothing was sent.
-	Unreachable api.Code = "unreachable"
-	// NoAnswer says that the connection broke, or the requester gave up.
-	NoAnswer api.Code = "no_answer"
-)
-
-// Request is what a requester asks of a Path.
-type Request struct {
-	Op       api.Op   `json:"op"`
-	Document string   `json:"document"`
-	Type     api.Type `json:"type"`
-	Key      string   `json:"key,omitempty"`
-	// Patches are unique in a run, so a patch in a log names its update.
-	Patches []string `json:"patches,omitempty"`
-	Expect  *uint64  `json:"expect,omitempty"`
-	// Bad says that the last patch does not apply.
-	Bad   bool   `json:"bad,omitempty"`
-	After uint64 `json:"after,omitempty"`
-	Limit int    `json:"limit,omitempty"`
-	Stale bool   `json:"stale,omitempty"`
-}
-
-// Reply is how a Request ended.
-type Reply struct {
-	// Code is empty on success.
-	Code      api.Code `json:"code,omitempty"`
-	Detail    string   `json:"detail,omitempty"`
-	First     uint64   `json:"first,omitempty"`
-	Last      uint64   `json:"last,omitempty"`
-	Duplicate bool     `json:"duplicate,omitempty"`
-	Committed bool     `json:"committed,omitempty"`
-	// Timestamp is the document's latest, from a read or a conflict.
-	Timestamp uint64 `json:"timestamp,omitempty"`
-	// Read holds a page, or all that a watch delivered.
-	Read []Patch `json:"read,omitempty"`
-	// Content is the digest of a text.
-	Content string `json:"content,omitempty"`
-}
-
-// inDoubt reports whether a write may have taken effect, or may yet.
-func (r Reply) inDoubt() bool {
-	return r.Code == api.OutcomeUnknown || r.Code == api.Internal || r.Code == NoAnswer
-}
-
-// Patch is one patch that was read.
-type Patch struct {
-	Timestamp uint64 `json:"timestamp"`
-	Data      string `json:"data"`
-}
-
-// Operation is a request with its reply, as its requester saw them.
-type Operation struct {
-	Requester int    `json:"requester"`
-	Via       string `json:"via"`
-	// Call and Return count from the start of the traffic, on one monotonic clock.
-	Call   time.Duration `json:"call"`
-	Return time.Duration `json:"return"`
-	Request
-	Reply
-}
-
-func (o *Operation) String() string {
-	return fmt.Sprintf("the %s via %s from %.3fs to %.3fs", o.Op, o.Via, o.Call.Seconds(), o.Return.Seconds())
-}
-
-// Class names the kind of the request, for counting.
-func (o *Operation) Class() string {
-	switch {
-	case o.Expect != nil:
-		return "conditional"
-	case len(o.Patches) > 1:
-		return "batch"
-	case o.Stale:
-		return "stale read"
-	case isRead(o):
-		return "read"
-	default:
-		return string(o.Op)
-	}
-}
-
-// Outcome names the kind of the reply, for counting.
-func (o *Operation) Outcome() string {
-	switch {
-	case o.Code != "":
-		return string(o.Code)
-	case o.Duplicate:
-		return "duplicate"
-	case o.Op == api.OpResolve && o.Committed:
-		return "committed"
-	case o.Op == api.OpResolve:
-		return "aborted"
-	default:
-		return "ok"
-	}
-}
 
 // Copy is one holder's own copy of a document at the end of a run.
 type Copy struct {
@@ -126,14 +25,14 @@ type history struct {
 	operations []*Operation
 	// stamped is the latest time that an operation was given.
 	stamped time.Duration
-	// logs has each document's patches, as read after healing.
-	logs     map[string][]Patch
+	// finals has each document as it was read after healing.
+	finals   map[string]stored
 	replicas []Copy
 	// findings are what went wrong with the run itself.
 	findings []Finding
 }
 
-func newHistory() *history { return &history{began: time.Now(), logs: map[string][]Patch{}} }
+func newHistory() *history { return &history{began: time.Now(), finals: map[string]stored{}} }
 
 func (h *history) now() time.Duration { return time.Since(h.began) }
 
@@ -159,7 +58,7 @@ func (h *history) record(requester int, via string, req Request, do func() Reply
 	return op.Reply
 }
 
-// of returns the operations on one document so far.
+// of returns the operations on one document so far. Listings are on none.
 func (h *history) of(name string) (ops []*Operation) {
 	h.note(func() {
 		for _, op := range h.operations {
@@ -176,11 +75,20 @@ func digest(text string) string {
 	return hex.EncodeToString(sum[:8])
 }
 
-// checksum sums up a document: its patches, and the digest of its content.
-func checksum(log []Patch, content string) string {
-	var all []byte
-	for _, p := range log {
+// stored is all that can be read of a document.
+type stored struct {
+	timestamp, trimmed uint64
+	// log has the patches after trimmed.
+	log []Patch
+	// content is a digest.
+	content  string
+	snapshot Patch
+}
+
+func (s stored) checksum() string {
+	all := fmt.Appendf(nil, "%d %s %v\n", s.trimmed, s.content, s.snapshot)
+	for _, p := range s.log {
 		all = fmt.Appendf(all, "%d %q\n", p.Timestamp, p.Data)
 	}
-	return digest(string(all) + content)
+	return digest(string(all))
 }

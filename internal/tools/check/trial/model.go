@@ -8,124 +8,153 @@ import (
 	"github.com/ctrm-project/ctrm/internal/api"
 )
 
-// The model of a document is its latest timestamp. That is enough, because the
-// other checks hold every patch and content that anyone saw against the one
-// final log: a timestamp stands for exactly one state.
 var model = porcupine.Model{
-	Init: func() any { return uint64(0) },
-	Step: func(state, input, _ any) (bool, any) {
-		return input.(step).take(state.(uint64))
-	},
-	DescribeOperation: func(input, _ any) string { return input.(step).String() },
-	DescribeState:     func(state any) string { return fmt.Sprint("timestamp ", state) },
+	Init:              func() any { return head{} },
+	Step:              func(state, input, _ any) (bool, any) { return input.(*step).take(state.(head)) },
+	DescribeOperation: func(input, _ any) string { return input.(*step).String() },
+	DescribeState:     func(state any) string { return fmt.Sprintf("%+v", state) },
 }
 
-// step is an operation, with its result, that happens at one instant.
-type step interface {
-	fmt.Stringer
-	take(latest uint64) (legal bool, next uint64)
+// head is the model of a document, written from docs/api.md. It needs no
+// patches, because the other checks hold every patch that anyone saw against the
+// one log: a base and a timestamp stand for exactly one content.
+type head struct {
+	exists bool
+	// base is the timestamp at the last delete. base ≤ trimmed ≤ latest.
+	base, trimmed, latest uint64
+	// snapshot has no data if there is none.
+	snapshot Patch
 }
 
-// committed is an update that took effect.
-type committed struct {
-	key         string
-	expect      *uint64
-	first, last uint64
+// result is the part of a reply that a head decides.
+type result struct {
+	code                            api.Code
+	first, last, timestamp, trimmed uint64
+	snapshot                        string
+	// deleted marks the row of a deleted document in a listing.
+	deleted bool
 }
 
-func (s committed) take(latest uint64) (bool, uint64) {
-	return s.first == latest+1 && (s.expect == nil || *s.expect == latest), s.last
-}
-
-func (s committed) String() string {
-	if s.expect != nil {
-		return fmt.Sprintf("%s if %d → %d–%d", s.key, *s.expect, s.first, s.last)
+func (r result) String() string {
+	text := string(r.code)
+	switch {
+	case r.first > 0:
+		return fmt.Sprintf("%d–%d", r.first, r.last)
+	case r.last > 0:
+		return fmt.Sprint("trimmed to ", r.last)
+	case r.deleted:
+		return fmt.Sprint("deleted at ", r.timestamp)
+	case r.snapshot != "":
+		return fmt.Sprint(r.snapshot, " at ", r.timestamp)
+	case r == result{}:
+		return "ok"
+	case r.code == "":
+		text = fmt.Sprint(r.timestamp)
+	case r.timestamp > 0:
+		text += fmt.Sprint(" at ", r.timestamp)
 	}
-	return fmt.Sprintf("%s → %d–%d", s.key, s.first, s.last)
+	if r.trimmed > 0 {
+		text += fmt.Sprint(", trimmed to ", r.trimmed)
+	}
+	return text
 }
 
-// conflicted is a conditional update that was refused.
-type conflicted struct {
-	key           string
-	expect, found uint64
-	// bound is the timestamp at which the key committed after all, or 0. From
-	// there on, the answer had to be that it is a duplicate.
-	bound uint64
+// answer returns what a document of the given type must say to a request that is
+// no retry, and what becomes of it.
+func (h head) answer(kind api.Type, req Request) (result, head) {
+	switch {
+	case req.Op == api.OpUpdate:
+		return h.update(kind, req)
+	case req.Op == api.OpSeed:
+		return h.seed(req)
+	case req.Op == api.OpList:
+		return h.row(req), h
+	case !h.exists:
+		return result{code: api.NotFound}, h
+	case kind != api.Log && (req.Op == api.OpPutSnapshot || req.Op == api.OpGetSnapshot):
+		return result{code: api.WrongType}, h
+	case req.Through > h.latest, req.At != nil && *req.At > h.latest:
+		return result{code: api.Invalid}, h
+	case req.Op == api.OpTrim:
+		h.trimmed = max(h.trimmed, req.Through)
+		return result{last: h.trimmed}, h
+	case req.Op == api.OpDelete:
+		return result{}, deletedAt(h.latest)
+	case req.Op == api.OpPutSnapshot:
+		return h.putSnapshot(Patch{*req.At, req.Data})
+	default:
+		return h.read(req), h
+	}
 }
 
-func (s conflicted) take(latest uint64) (bool, uint64) {
-	return s.found == latest && s.expect != latest && (s.bound == 0 || latest < s.bound), latest
+func deletedAt(timestamp uint64) head {
+	return head{base: timestamp, trimmed: timestamp, latest: timestamp}
 }
 
-func (s conflicted) String() string {
-	return fmt.Sprintf("%s if %d → conflict at %d", s.key, s.expect, s.found)
+func (h head) conflict() (result, head) { return result{code: api.Conflict, timestamp: h.latest}, h }
+
+func (h head) update(kind api.Type, req Request) (result, head) {
+	switch {
+	case h.exists && req.Type != kind:
+		return result{code: api.WrongType}, h
+	case req.Expect != nil && *req.Expect != h.latest:
+		return h.conflict()
+	}
+	first := h.latest + 1
+	h.exists, h.latest = true, h.latest+uint64(len(req.Patches))
+	return result{first: first, last: h.latest}, h
 }
 
-// observed is a read that found a timestamp: 0 for not_found.
-type observed uint64
-
-func (s observed) take(latest uint64) (bool, uint64) { return uint64(s) == latest, latest }
-
-func (s observed) String() string {
-	if s == 0 {
-		return "read → not_found"
+func (h head) seed(req Request) (result, head) {
+	switch {
+	case h.latest > 0:
+		return h.conflict()
+	case req.Type == "":
+		return result{last: req.Through}, deletedAt(req.Through)
+	default:
+		return result{last: req.Through}, head{exists: true, trimmed: req.Through, latest: req.Through}
 	}
-	return fmt.Sprint("read → ", uint64(s))
 }
 
-// stepsOf turns one document's settled history into steps. All the attempts
-// under a key make one step, between the call of the first that can have
-// committed it and the first reply that says that it has. No step is left open,
-// which is what keeps the search short.
-func stepsOf(ops []*Operation, writes []*write) (steps []porcupine.Operation) {
-	add := func(op *Operation, call int64, s step) {
-		steps = append(steps, porcupine.Operation{ClientId: op.Requester, Input: s, Call: call, Return: int64(op.Return), Metadata: op.String()})
+func (h head) putSnapshot(snapshot Patch) (result, head) {
+	switch {
+	case h.base > 0 && snapshot.Timestamp <= h.base: // it is of the deleted document
+		return result{code: api.Invalid}, h
+	case snapshot.Timestamp < h.snapshot.Timestamp:
+		return h.conflict()
 	}
-	for _, w := range writes {
-		var bound uint64
-		if commit := w.commit(); commit != nil {
-			// A commit with no such interval breaks another rule. It keeps
-			// its place, so that it does not make every later step illegal.
-			call, possible := w.earliest()
-			if bound = commit.First; !possible || call > commit.Return {
-				call = 0
-			}
-			add(commit, int64(call), committed{w.Key, w.Expect, commit.First, commit.Last})
-		}
-		for _, op := range w.attempts {
-			if op.Code == api.Conflict && op.Expect != nil {
-				add(op, int64(op.Call), conflicted{w.Key, *op.Expect, op.Timestamp, bound})
-			}
-		}
-	}
-	for _, op := range ops {
-		// Even a stale read may say not_found only if that is true.
-		if isRead(op) && (op.Code == "" && !op.Stale || op.Code == api.NotFound) {
-			add(op, int64(op.Call), observed(op.Timestamp))
-		}
-	}
-	return steps
+	h.snapshot = snapshot
+	return result{}, h
 }
 
-func isRead(op *Operation) bool { return op.Op == api.OpGet || op.Op == api.OpPatches }
+func (h head) read(req Request) result {
+	switch {
+	case req.Op == api.OpGetSnapshot && h.snapshot.Data == "":
+		return result{code: api.NotFound}
+	case req.Op == api.OpGetSnapshot:
+		return result{timestamp: h.snapshot.Timestamp, snapshot: h.snapshot.Data}
+	case req.Op == api.OpPatches && req.After < h.trimmed, req.At != nil && *req.At < h.trimmed:
+		return result{code: api.Trimmed, trimmed: h.trimmed}
+	case req.Op == api.OpPatches:
+		return result{timestamp: h.latest}
+	case req.At != nil:
+		return result{timestamp: *req.At, trimmed: h.trimmed}
+	default:
+		return result{timestamp: h.latest, trimmed: h.trimmed}
+	}
+}
 
-// firstMisfit returns the step that returned first among those that the longest
-// legal order leaves out.
-func firstMisfit(steps []porcupine.Operation, info porcupine.LinearizationInfo) (misfit porcupine.Operation) {
-	var longest []int
-	for _, order := range info.PartialLinearizations()[0] {
-		if len(order) > len(longest) {
-			longest = order
-		}
+func (h head) row(req Request) result {
+	if h.exists || req.Deleted && h.latest > 0 {
+		return result{timestamp: h.latest, deleted: !h.exists}
 	}
-	placed := make([]bool, len(steps))
-	for _, i := range longest {
-		placed[i] = true
+	return result{code: api.NotFound}
+}
+
+// rowResult is what a listing says of a document, whose row may be nil.
+func rowResult(row *api.Doc) result {
+	if row == nil {
+		return result{code: api.NotFound}
 	}
-	for i, s := range steps {
-		if !placed[i] && (misfit.Input == nil || s.Return < misfit.Return) {
-			misfit = s
-		}
-	}
-	return misfit
+	return result{timestamp: row.Timestamp, deleted: row.Type == ""}
 }

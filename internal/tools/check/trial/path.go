@@ -13,7 +13,7 @@ type Path interface {
 	String() string
 	Do(ctx context.Context, req Request) Reply
 	// Watch delivers patches until deliver returns false, which ends it with
-	// no code, or until it fails.
+	// no code, or until it fails. It delivers a signal as a Patch with no timestamp.
 	Watch(ctx context.Context, req Request, deliver func(Patch) bool) Reply
 }
 
@@ -39,23 +39,54 @@ func (nowhere) Watch(context.Context, Request, func(Patch) bool) Reply {
 // ask sends a request in full, and returns the reply in the short form that a
 // history keeps.
 func ask(ctx context.Context, via Path, req Request) Reply {
+	if req.Op == api.OpList {
+		return listAll(ctx, via, req)
+	}
 	full := req
-	full.Patches = nil
+	full.Patches, full.Data = nil, expand(req.Data)
 	for _, p := range req.Patches {
 		full.Patches = append(full.Patches, expand(p))
 	}
 	got := via.Do(ctx, full)
-	for i, p := range got.Read {
-		got.Read[i].Data = condense(p.Data)
+	if got.Code != "" {
+		return got
 	}
-	if got.Code == "" && req.Op == api.OpGet {
-		got.Content = digest(got.Content)
+	switch req.Op {
+	case api.OpGet:
+		got.Content = contentDigest(req.Type, got.Content)
+	case api.OpGetSnapshot:
+		got.Content = condense(got.Content)
+	case api.OpPatches:
+		got.Trimmed = 0 // not every path tells
+		for i, p := range got.Read {
+			got.Read[i].Data = condense(p.Data)
+		}
+	case api.OpTrim, api.OpSeed:
+		got.Last = got.Trimmed // which is how a resolve gives it
+	default:
 	}
 	return got
 }
 
+// maxPages is more than any trial has documents.
+const maxPages = 1024
+
+func listAll(ctx context.Context, via Path, req Request) (all Reply) {
+	for range maxPages {
+		page := via.Do(ctx, req)
+		if page.Code != "" {
+			return page
+		}
+		if all.Docs, req.Cursor = append(all.Docs, page.Docs...), page.Next; page.Next == "" {
+			return all
+		}
+	}
+	return Reply{Code: api.Internal, Detail: "the listing does not end"}
+}
+
+// failure returns nil if the request was served. To have no snapshot is no failure.
 func (r Reply) failure(req Request, via Path) error {
-	if r.Code == "" {
+	if r.Code == "" || r.Code == api.NotFound && req.Op == api.OpGetSnapshot {
 		return nil
 	}
 	return fmt.Errorf("%s via %s: %w", req.Op, via, &api.Error{Code: r.Code, Detail: r.Detail})

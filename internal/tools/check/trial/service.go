@@ -31,8 +31,12 @@ type viaService struct {
 func (v viaService) String() string { return v.name }
 
 func (r Request) toAPI() *api.Request {
-	req := &api.Request{Op: r.Op, Name: r.Document, Key: r.Key, Expect: r.Expect, After: r.After, Limit: r.Limit, Stale: r.Stale}
-	if r.Op == api.OpUpdate {
+	req := &api.Request{
+		Op: r.Op, Name: r.Document, Key: r.Key, Expect: r.Expect, After: r.After, Limit: r.Limit, Stale: r.Stale,
+		At: r.At, Through: r.Through, Data: []byte(r.Data), Seen: r.Seen, Signals: r.Signals,
+		Prefix: r.Prefix, Cursor: r.Cursor, Deleted: r.Deleted,
+	}
+	if r.Op == api.OpUpdate || r.Op == api.OpSeed {
 		req.Type = r.Type
 	}
 	for _, p := range r.Patches {
@@ -50,7 +54,10 @@ func (v viaService) Do(ctx context.Context, r Request) Reply {
 	if err != nil {
 		return serviceFailure(err)
 	}
-	got := Reply{Duplicate: resp.Duplicate, Timestamp: resp.Timestamp, Read: patchesOf(resp), Content: string(resp.Data)}
+	got := Reply{
+		Duplicate: resp.Duplicate, Timestamp: resp.Timestamp, Read: patchesOf(resp), Content: string(resp.Data),
+		Trimmed: resp.Trimmed, Docs: resp.Docs, Next: resp.Cursor, Group: resp.Group,
+	}
 	if r.Op.Writes() {
 		got.First, got.Last, got.Committed = resp.First, resp.Last, resp.Committed || r.Op != api.OpResolve
 	}
@@ -60,6 +67,9 @@ func (v viaService) Do(ctx context.Context, r Request) Reply {
 func patchesOf(page *api.Response) (patches []Patch) {
 	for i, data := range page.Patches {
 		patches = append(patches, Patch{page.First + uint64(i), string(data)})
+	}
+	for _, signal := range page.Signals {
+		patches = append(patches, Patch{Data: string(signal)})
 	}
 	return patches
 }
@@ -91,7 +101,7 @@ func (v viaService) Watch(ctx context.Context, r Request, deliver func(Patch) bo
 
 func serviceFailure(err error) Reply {
 	if e, ok := errors.AsType[*api.Error](err); ok {
-		return Reply{Code: e.Code, Detail: e.Detail, Timestamp: e.Timestamp}
+		return Reply{Code: e.Code, Detail: e.Detail, Timestamp: e.Timestamp, Trimmed: e.Trimmed}
 	}
 	if errors.Is(err, ErrUnreachable) {
 		return Reply{Code: Unreachable, Detail: err.Error()}

@@ -34,12 +34,13 @@ type Config struct {
 	Duration   time.Duration
 	Requesters int
 	// Documents are spread evenly, so with 2ⁿ of them every group whose prefix
-	// has at most n digits holds some.
+	// has at most n digits holds some. Six have every type, both with and
+	// without trims and deletes.
 	Documents int
 	// Beat sets the pace: a requester rests for one to five beats between turns.
 	// All wake at multiples of it, so even a light load has operations that overlap.
 	Beat time.Duration
-	// LargeShare, from 0 to 1, of the updates to logs have a patch of over
+	// LargeShare, from 0 to 1, of the updates and snapshots of logs are over
 	// 32 KiB. One in 32 of those is over 1 MiB.
 	LargeShare float64
 	// Replicas is the least number of copies of each document that a pass needs.
@@ -47,7 +48,8 @@ type Config struct {
 	// Paths returns the peers at which requests may enter now, in a fixed order.
 	// It is called from many goroutines, and may return none.
 	Paths func() []Path
-	// OwnPath makes a path for one requester, which sends half of its requests there.
+	// OwnPath makes a path for one requester, which sends half of its requests
+	// there. It is given no write but updates and resolves, and no watch with Seen.
 	OwnPath func(requester int) OwnPath
 }
 
@@ -59,21 +61,24 @@ type Trial struct {
 	documents []Document
 
 	mu sync.Mutex
-	// sent has every update, from just before it is sent. Any requester may
+	// sent has every write, from just before it is sent. Any requester may
 	// retry or resolve one, even while the first attempt is under way.
-	sent []Request
-	// latest and watched have the highest timestamp of each document that
-	// requesters and watchers have seen.
-	latest, watched map[string]uint64
-	probes          int
+	sent   []Request
+	known  map[string]*known
+	probes int
 }
 
 // New starts the clock of a trial.
 func New(cfg Config) *Trial {
-	return &Trial{
-		cfg: cfg, history: newHistory(), documents: spreadDocuments(cfg.Documents),
-		latest: map[string]uint64{}, watched: map[string]uint64{},
+	t := &Trial{cfg: cfg, history: newHistory(), documents: spreadDocuments(cfg.Documents), known: map[string]*known{}}
+	for _, doc := range t.documents {
+		t.known[doc.Name] = &known{}
 	}
+	return t
+}
+
+func (t *Trial) named(name string) Document {
+	return t.documents[slices.IndexFunc(t.documents, func(d Document) bool { return d.Name == name })]
 }
 
 func (t *Trial) note(change func()) {

@@ -37,7 +37,8 @@ type unruly struct {
 	state   state.Documents
 	store   *store.Store
 	// past has the states after the latest writes, the newest last.
-	past []frozen
+	past    []frozen
+	signals map[string][][]byte
 }
 
 type frozen struct {
@@ -50,7 +51,7 @@ func newUnruly(t *testing.T, seed uint64, trouble time.Duration) *unruly {
 	if err != nil {
 		t.Fatal(err)
 	}
-	u := &unruly{t: t, calm: time.Now().Add(trouble), random: rand.New(rand.NewPCG(seed, 1<<40)), store: db}
+	u := &unruly{t: t, calm: time.Now().Add(trouble), random: rand.New(rand.NewPCG(seed, 1<<40)), store: db, signals: map[string][][]byte{}}
 	u.freeze()
 	t.Cleanup(func() {
 		u.late.Wait()
@@ -87,7 +88,13 @@ func (u *unruly) dawdle(millis int) { time.Sleep(time.Duration(u.dice(millis)) *
 func (u *unruly) serve(req *api.Request, lag int) (*api.Response, error) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if !req.Op.Writes() {
+	switch {
+	case req.Op == api.OpLocate:
+		return &api.Response{Group: &api.Group{Members: []api.Member{{Peer: "peer1", Voter: true}}}}, nil
+	case req.Op == api.OpSignal:
+		u.signals[req.Name] = append(u.signals[req.Name], req.Data)
+		return &api.Response{}, nil
+	case !req.Op.Writes():
 		return uct.Read(u.past[max(0, len(u.past)-1-lag)].View, u.state.Prefix, req)
 	}
 	var outcomes []state.Outcome
@@ -132,6 +139,11 @@ func (u *unruly) Watch(ctx context.Context, req *api.Request, to api.Watcher) er
 			return err
 		}
 		page.Seen = req.Seen || len(page.Patches) > 0 || first && page.Seen
+		if req.Signals {
+			u.mu.Lock()
+			page.Signals, u.signals[req.Name] = u.signals[req.Name], nil
+			u.mu.Unlock()
+		}
 		if err := to.Deliver(page); err != nil {
 			return err
 		}

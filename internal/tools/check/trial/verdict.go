@@ -16,6 +16,9 @@ const (
 	RuleRefusals     = "refusals"
 	RuleReads        = "reads"
 	RuleWatches      = "watch order"
+	RuleWatchEnds    = "watch endings"
+	RuleListings     = "listings"
+	RuleSignals      = "signals"
 	RuleReplicas     = "equal replicas"
 	RuleAnswers      = "answers"
 	RuleProcesses    = "processes"
@@ -81,7 +84,7 @@ func (o Order) Visualize(path string, beside []porcupine.Annotation) error {
 
 // Judge applies every rule but that of Coverage. Nothing may record any more.
 func (t *Trial) Judge() Judgement {
-	all := Judgement{Findings: slices.Clone(t.history.findings)}
+	all := Judgement{Findings: slices.Concat(t.history.findings, judgeListings(t.history.of(""), t.documents))}
 	for _, doc := range t.documents {
 		findings, info := judgeDocument(t.history, doc, t.cfg.Replicas, searchPatience)
 		if all.Findings = append(all.Findings, findings...); info != nil {
@@ -90,6 +93,3 @@ func (t *Trial) Judge() Judgement {
 	}
 	return all
 }
-
-// Coverage doubts a trial in which too little succeeded while Load ran.
-func (t *Trial) Coverage() []Finding { return judgeCoverage(t.Operations(), t.cfg.Duration) }

@@ -17,7 +17,7 @@ type write struct {
 	verdicts []*Operation
 }
 
-// writesOf sorts one document's updates and resolves by key. It takes them in
+// writesOf sorts one document's writes and resolves by key. It takes them in
 // the order in which they returned.
 func writesOf(ops []*Operation) (writes []*write) {
 	byKey := map[string]*write{}
@@ -30,12 +30,12 @@ func writesOf(ops []*Operation) (writes []*write) {
 			w = &write{Request: op.Request}
 			byKey[op.Key], writes = w, append(writes, w)
 		}
-		if op.Op == api.OpUpdate {
+		if op.Op != api.OpResolve {
 			w.Request, w.attempts = op.Request, append(w.attempts, op)
 		} else {
 			w.resolves = append(w.resolves, op)
 		}
-		if op.Code == "" || op.Code == api.Aborted {
+		if op.isVerdict() {
 			w.verdicts = append(w.verdicts, op)
 		}
 	}
@@ -58,8 +58,12 @@ func (w *write) commit() *Operation {
 	return nil
 }
 
-// originals returns the attempts that were acknowledged as no duplicate.
+// originals returns the attempts that were acknowledged as no duplicate. Only
+// the reply to an update is promised to tell.
 func (w *write) originals() []*Operation {
+	if w.Op != api.OpUpdate {
+		return nil
+	}
 	return slices.DeleteFunc(slices.Clone(w.attempts), func(op *Operation) bool { return !op.Committed || op.Duplicate })
 }
 
@@ -77,4 +81,15 @@ func (w *write) earliest() (call time.Duration, possible bool) {
 		}
 	}
 	return call, possible
+}
+
+// span returns the times between which a write that committed did so. One with
+// no such span breaks another rule. It gets the widest, so that it does not make
+// all that follows it look wrong too.
+func (w *write) span() (from, by time.Duration) {
+	by = w.commit().Return
+	if call, possible := w.earliest(); possible && call <= by {
+		from = call
+	}
+	return from, by
 }
