@@ -53,7 +53,7 @@ func (r *round) recoverLostGroups(d dice) bool {
 
 	kept, recovered := map[string]uint64{}, 0.0
 	if !r.insist("after the first try at recovery", func(ctx context.Context) error {
-		operator := service{r.processes()[0], r.aliases}
+		operator := service{r.processes()[0], r.names}
 		resp, err := operator.Do(ctx, &api.Request{Op: api.OpLostGroups})
 		if err != nil || len(resp.Recoveries) == 0 {
 			return err
@@ -98,7 +98,7 @@ func (r *round) timestampsAt(ctx context.Context, plan api.Recovery) map[string]
 				continue
 			}
 			// It fails if the keeper has never heard of the document.
-			if resp, err := (service{pr, r.aliases}).Do(ctx, &api.Request{Op: api.OpGet, Name: doc.Name, Stale: true, WaitMillis: 1}); err == nil {
+			if resp, err := (service{pr, r.names}).Do(ctx, &api.Request{Op: api.OpGet, Name: doc.Name, Stale: true, WaitMillis: 1}); err == nil {
 				has[doc.Name] = resp.Timestamp
 			}
 		}
@@ -108,7 +108,7 @@ func (r *round) timestampsAt(ctx context.Context, plan api.Recovery) map[string]
 
 func (r *round) checkKept(ctx context.Context, kept map[string]uint64) error {
 	for _, name := range slices.Sorted(maps.Keys(kept)) {
-		resp, err := service{r.processes()[0], r.aliases}.Do(ctx, &api.Request{Op: api.OpGet, Name: name})
+		resp, err := service{r.processes()[0], r.names}.Do(ctx, &api.Request{Op: api.OpGet, Name: name})
 		if err != nil {
 			return fmt.Errorf("read %s, which its keeper had: %w", name, err)
 		}

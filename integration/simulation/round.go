@@ -23,13 +23,13 @@ const (
 // then healing and the verdict.
 type round struct {
 	*world
-	trial   *trial.Trial
-	aliases map[string]string
-	length  time.Duration
+	trial  *trial.Trial
+	names  namespace
+	length time.Duration
 }
 
 func (w *world) newRound(number int, seed uint64, length time.Duration) *round {
-	r := &round{world: w, aliases: map[string]string{}, length: length}
+	r := &round{world: w, length: length}
 	r.trial = trial.New(trial.Config{
 		Seed: seed, Duration: length, Requesters: requesters, Documents: documents,
 		Beat: w.settings.beat, LargeShare: w.settings.largeShare, Replicas: w.settings.Replicas,
@@ -40,13 +40,11 @@ func (w *world) newRound(number int, seed uint64, length time.Duration) *round {
 			return paths
 		},
 	})
-	for _, doc := range r.trial.Documents() {
-		r.aliases[doc.Name] = aliasOf(doc.Name, number)
-	}
+	r.names = newNamespace(number, r.trial.Documents())
 	return r
 }
 
-func (r *round) path(pr *process) trial.Path { return trial.Via(pr.peer.id, service{pr, r.aliases}) }
+func (r *round) path(pr *process) trial.Path { return trial.Via(pr.peer.id, service{pr, r.names}) }
 
 // play reports whether every rule held, and writes the operations to history.
 func (r *round) play(s schedule, history io.Writer) bool {

@@ -3,10 +3,8 @@ package simulation
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/peer/core"
 	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
 )
@@ -16,18 +14,7 @@ var errDied = errors.New("the peer died before it answered")
 // service is a process as its clients see it.
 type service struct {
 	*process
-	// aliases has the name under which the cluster keeps each document of a trial.
-	aliases map[string]string
-}
-
-// aliasOf returns a name that no other round uses, in the same group as the given one.
-func aliasOf(name string, round int) string {
-	place := func(name string) keyspace.Prefix { return keyspace.PrefixOf(keyspace.HashOf(name).Point(), 8) }
-	for n := 0; ; n++ {
-		if alias := fmt.Sprintf("%s.%d.%d", name, round, n); place(alias) == place(name) {
-			return alias
-		}
-	}
+	names namespace
 }
 
 // call voids whatever a process says after its death.
@@ -39,7 +26,7 @@ func (s service) call(ctx context.Context, req api.Request, f func(context.Conte
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.ctx, cancel)()
-	req.Name = s.aliases[req.Name]
+	s.names.enter(&req)
 	if err := f(ctx, c, &req); s.alive() {
 		return err
 	}
@@ -48,7 +35,9 @@ func (s service) call(ctx context.Context, req api.Request, f func(context.Conte
 
 func (s service) Do(ctx context.Context, req *api.Request) (resp *api.Response, err error) {
 	err = s.call(ctx, *req, func(ctx context.Context, c *core.Core, req *api.Request) (err error) {
-		resp, err = c.Do(ctx, req)
+		if resp, err = c.Do(ctx, req); err == nil {
+			s.names.leave(resp)
+		}
 		return err
 	})
 	return resp, err

@@ -33,7 +33,7 @@ func drawSettings(d dice) settings {
 		tail:         group.LogTail{Entries: oneOf[uint64](d, 2, 8, 32, 8192), Bytes: oneOf[uint64](d, 64<<10, 32<<20)},
 		latency:      d.between(ms/10, 10*ms),
 		syncTime:     d.between(ms/5, 10*ms),
-		beat:         oneOf(d, 30*ms, 60*ms, 60*ms, 120*ms),
+		beat:         oneOf(d, 50*ms, 100*ms, 150*ms, 250*ms),
 		largeShare:   oneOf(d, 0, 0, 0.02, 0.1),
 		recovers:     d.chance(0.12),
 	}

@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"testing/cryptotest"
 	"testing/synctest"
@@ -20,6 +21,8 @@ import (
 const (
 	// longRun is the number of seeds from which every goal must be reached.
 	longRun = 200
+	// maxFindings keeps one cause with many effects from burying the schedule.
+	maxFindings = 10
 	// frozenAfter is far more real time than a seed takes, even with the race detector.
 	frozenAfter = 3 * time.Minute
 )
@@ -65,7 +68,9 @@ func TestSeeds(t *testing.T) {
 	// the runtime the fewest choices. The collector runs between seeds, or when it must.
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
-	defer debug.SetMemoryLimit(debug.SetMemoryLimit(768 << 20))
+	if os.Getenv("GOMEMLIMIT") == "" {
+		defer debug.SetMemoryLimit(debug.SetMemoryLimit(768 << 20))
+	}
 
 	totals, ran := map[string]int{}, 0
 	for i := range r.seeds {
@@ -102,18 +107,39 @@ func runSeed(t *testing.T, seed uint64, logs *zapcore.Level) (result Result) {
 	})
 	defer watchdog.Stop()
 
-	runtime.GC()
+	collectWithDeepStacks()
 	cryptotest.SetGlobalRandom(t, seed)
 	synctest.Test(t, func(*testing.T) {
 		result = plan.Run(options)
 		time.Sleep(time.Minute) // for the timers that libraries leave behind
 	})
 	t.Logf("history %s", result.History)
-	for _, found := range result.Findings {
+	for _, found := range result.Findings[:min(len(result.Findings), maxFindings)] {
 		t.Errorf("broke the rule of %s: %s", found.Rule, found.What)
 	}
 	if t.Failed() && logs == nil {
 		t.Logf("\n%swhat happened, in seconds from the first peer's start:\n%sto run it again, with the peers' logs:\n%s", plan, journal, rerun)
 	}
 	return result
+}
+
+// collectWithDeepStacks collects the last seed's garbage. The runtime starts each
+// goroutine with the mean stack size that its last collection saw, and growing the
+// stacks of the peers' many short goroutines would take a tenth of the time.
+func collectWithDeepStacks() {
+	var parked, done sync.WaitGroup
+	release := make(chan struct{})
+	for range 100 {
+		parked.Add(1)
+		done.Go(func() {
+			var ballast [6 << 10]byte
+			parked.Done()
+			<-release
+			runtime.KeepAlive(&ballast)
+		})
+	}
+	parked.Wait()
+	runtime.GC()
+	close(release)
+	done.Wait()
 }
