@@ -24,9 +24,9 @@ func (a *app) checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Test the guarantees on a throwaway cluster under faults",
-		Long: `Start a new cluster of peer processes on loopback, and drive updates, retries,
-reads and watches at it while faults overlap. Then heal it, require progress, and
-check all that was seen: linearizability, continuity, exactly-once, watch order
+		Long: `Start a new cluster of peer processes on loopback, and drive every operation on
+every type of document at it while faults overlap. Then heal it, require progress,
+and check all that was seen: linearizability, continuity, exactly-once, watch order
 and equal replicas. No other cluster is touched.
 
 The exit code is 0 only if the verdict is PASS. The history, the timeline of the

@@ -9,23 +9,29 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/ctrm-project/ctrm/internal/tools/check"
 	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
+
+// gradualFaults have a run of their own, as ten seconds cannot hold every fault.
+var gradualFaults = []string{"term", "slow-disk", "stuck-disk"}
 
 func TestAShortCheckPassesAndSavesItsEvidence(t *testing.T) {
 	t.Setenv(asProgram, "1") // for the peers
 	out := t.TempDir()
 	// This seed wipes a holder while all else is calm, so a replica must move.
-	// Most other faults follow within the ten seconds.
-	code, report, progress := user{t: t}.run("check", "--duration", "10s", "--seed", "149", "--out", out)
+	// Most of the other faults follow within the ten seconds.
+	faults := slices.DeleteFunc(check.Faults(), func(name string) bool { return slices.Contains(gradualFaults, name) })
+	code, report, progress := user{t: t}.run("check", "--duration", "10s", "--seed", "149", "--faults", strings.Join(faults, ","), "--out", out)
 	if code != exitOK || !strings.HasSuffix(report, " PASS\n") {
 		t.Fatalf("exit %d\n%s%s", code, progress, report)
 	}
-	for _, want := range []string{`kill-all [1-9]`, `replicas moved [1-9]`, `snapshots installed [1-9]`, `update +.*ok [1-9]`} {
+	for _, want := range []string{`kill-all [1-9]`, `replicas moved [1-9]`, `snapshots installed [1-9]`, `update +.*ok [1-9]`, `trim +.*ok [1-9]`, `delete +.*ok [1-9]`} {
 		if !regexp.MustCompile(want).MatchString(report) {
 			t.Errorf("nothing matches %q in\n%s%s", want, progress, report)
 		}
@@ -34,6 +40,33 @@ func TestAShortCheckPassesAndSavesItsEvidence(t *testing.T) {
 		if info, err := os.Stat(filepath.Join(out, name)); err != nil || info.Size() == 0 {
 			t.Errorf("%s is empty or missing: %v", name, err)
 		}
+	}
+}
+
+func TestAShortCheckPassesWithBadDisksAndGracefulStops(t *testing.T) {
+	if !rig.CanPause {
+		t.Skip("this system has no SIGTERM")
+	}
+	t.Setenv(asProgram, "1") // for the peers
+	out := t.TempDir()
+	code, report, progress := user{t: t}.run("check", "--peers", "3", "--duration", "8s", "--seed", "51", "--faults", strings.Join(gradualFaults, ","), "--out", out)
+	if code != exitOK || !strings.HasSuffix(report, " PASS\n") {
+		t.Fatalf("exit %d\n%s%s", code, progress, report)
+	}
+	for _, fault := range gradualFaults {
+		if !regexp.MustCompile(fault + ` [1-9]`).MatchString(report) {
+			t.Errorf("there was no %s in\n%s%s", fault, progress, report)
+		}
+	}
+	starts := 0
+	for i := 1; i <= 3; i++ {
+		log, err := os.ReadFile(filepath.Join(out, "peers", fmt.Sprint("peer", i, ".log")))
+		if starts += strings.Count(string(log), `"url": "http://`); err != nil {
+			t.Error(err)
+		}
+	}
+	if starts <= 3 {
+		t.Errorf("three peers started %d times, so none was stopped", starts)
 	}
 }
 

@@ -203,6 +203,7 @@ func (r *run) exercise(ctx context.Context) *Report {
 		report.peers = len(r.cluster.members)
 	})
 	for _, g := range groups {
+		report.groups = append(report.groups, g.Prefix)
 		report.stalls = append(report.stalls, stallsOf(report.operations, docs, g.Prefix, excused, r.Duration)...)
 	}
 	return report
@@ -217,7 +218,7 @@ func (r *run) paths() (paths []trial.Path) {
 
 func (r *run) judge(ctx context.Context, report *Report) error {
 	judged := r.trial.Judge()
-	report.findings = slices.Concat(report.findings, judged.Findings, r.trial.Coverage())
+	report.findings = slices.Concat(report.findings, judged.Findings, r.trial.Coverage(report.groups...))
 	for _, order := range judged.Orders {
 		if err := errors.Join(ctx.Err(), r.timeline.visualize(r.Dir, order)); err != nil {
 			return err

@@ -3,9 +3,11 @@ package check
 import (
 	"context"
 	"maps"
+	"reflect"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/ctrm-project/ctrm/internal/api"
@@ -28,14 +30,21 @@ type member struct {
 	order      faults.Order
 	// leaving says that the process may end by itself, and left that it has.
 	leaving, left bool
+	// stopping says that the running process has been sent SIGTERM.
+	stopping bool
 }
+
+func (m *member) ended() { m.up, m.paused, m.stopping, m.groups = false, false, false, nil }
 
 // effect is what one fault does while it lasts.
 type effect struct {
-	down, paused []*member
+	// down are killed, and stopped are asked to stop. Neither is started again.
+	down, stopped []*member
+	paused, stuck []*member
 	// holds reports whether what one peer sends to another is held. It may be nil.
 	holds func(from, to *member) bool
-	delay map[*member]time.Duration
+	// delay is added to what a peer sends, and syncDelay to each of its fsyncs.
+	delay, syncDelay map[*member]time.Duration
 }
 
 // cluster keeps the processes in the state that the sum of the effects calls
@@ -85,7 +94,8 @@ func (c *cluster) change(edit func()) {
 	for _, m := range c.members {
 		addresses = append(addresses, address{m.Name, m.URL()})
 		if m.up && c.wantsDown(m) {
-			victims, m.up, m.paused, m.groups = append(victims, m.Peer), false, false, nil
+			victims = append(victims, m.Peer)
+			m.ended()
 		}
 	}
 	c.addresses.Store(&addresses)
@@ -102,9 +112,12 @@ func (c *cluster) noteExits() {
 		if !m.up || m.Running() {
 			continue
 		}
-		m.up, m.paused, m.groups = false, false, nil
-		err := m.Wait(context.Background())
-		if m.left = m.leaving && err == nil; !m.left {
+		stopped, err := m.stopping, m.Wait(context.Background())
+		m.ended()
+		switch m.left = m.leaving && !stopped && err == nil; {
+		case stopped && err != nil:
+			c.trial.Violate(trial.RuleProcesses, "%s did not stop cleanly on SIGTERM (%v) at about %.1fs; see its log", m.Name, err, c.trial.Now().Seconds())
+		case !stopped && !m.left:
 			c.trial.Violate(trial.RuleProcesses, "%s ended by itself (%v) at about %.1fs; see its log", m.Name, err, c.trial.Now().Seconds())
 		}
 	}
@@ -133,20 +146,19 @@ func (c *cluster) run(m *member) {
 		}
 		_ = m.Resume()
 	}
-	var order faults.Order
-	for _, to := range c.members {
-		if to.id != "" && c.holds(m, to) {
-			order.Hold = append(order.Hold, to.id)
-		}
-	}
-	for e := range c.effects {
-		order.Delay = max(order.Delay, e.delay[m])
-	}
-	if order.Delay != m.order.Delay || !slices.Equal(order.Hold, m.order.Hold) {
+	if order := c.orderFor(m); !reflect.DeepEqual(order, m.order) {
 		m.order = order
 		_ = m.Order(order)
 	}
-	if !m.up {
+	// A peer that is leaving is spared: its clean exit must mean that it has left.
+	stop := !m.leaving && c.any(func(e *effect) bool { return slices.Contains(e.stopped, m) })
+	switch {
+	case stop && !m.up:
+		return
+	case stop && !m.stopping: // only once, since a second signal ends it at once
+		m.stopping = true
+		_ = m.Signal(syscall.SIGTERM)
+	case !m.up:
 		m.starts++
 		if err := m.Start(c.joinFlags(m)...); err != nil {
 			c.trial.Violate(trial.RuleProcesses, "%v; see its log", err)
@@ -158,6 +170,21 @@ func (c *cluster) run(m *member) {
 	if m.paused = pause; pause {
 		_ = m.Pause()
 	}
+}
+
+// orderFor sums up what the effects do inside a member's process.
+func (c *cluster) orderFor(m *member) (order faults.Order) {
+	for _, to := range c.members {
+		if to.id != "" && c.holds(m, to) {
+			order.Hold = append(order.Hold, to.id)
+		}
+	}
+	for e := range c.effects {
+		order.Delay = max(order.Delay, e.delay[m])
+		order.SyncDelay = max(order.SyncDelay, e.syncDelay[m])
+		order.SyncStuck = order.SyncStuck || slices.Contains(e.stuck, m)
+	}
+	return order
 }
 
 // joinFlags names peers that are down too: they will be back. A peer that has

@@ -51,6 +51,8 @@ func (in *injector) run(ctx, faulting context.Context, turns []turn) {
 			switch t.fault {
 			case faultJoin:
 				in.join()
+			case faultTerm:
+				in.term(ctx, faulting, t, random)
 			case faultWipe:
 				in.whenRedundant(faulting, replicas, func() { in.wipe(faulting, t, random) })
 			case faultLeave:
@@ -108,6 +110,8 @@ func (in *injector) effectOf(fault string, random *rand.Rand) (e *effect, what s
 		return &effect{down: few}, names(few)
 	case fault == faultKillAll:
 		return &effect{down: all}, names(all)
+	case fault == faultStuckDisk:
+		return &effect{stuck: few}, names(few)
 	case fault == faultPause:
 		return &effect{paused: few}, names(few)
 	case fault == faultPartition && variant == 1:
@@ -125,9 +129,12 @@ func (in *injector) effectOf(fault string, random *rand.Rand) (e *effect, what s
 	if variant == 1 {
 		few = all
 	}
-	e = &effect{delay: map[*member]time.Duration{}}
+	lags := map[*member]time.Duration{}
+	if e = (&effect{delay: lags}); fault == faultSlowDisk {
+		e, lag = &effect{syncDelay: lags}, 3*lag
+	}
 	for _, m := range few {
-		e.delay[m] = lag
+		lags[m] = lag
 	}
 	return e, fmt.Sprint(names(few), " by ", lag)
 }
@@ -154,6 +161,33 @@ func (in *injector) join() {
 		in.announce(faultJoin, p.Name)()
 		in.members = append(in.members, &member{Peer: p})
 	})
+}
+
+// term stops one or two peers gracefully, and requires their processes to end. A
+// pause or a stuck disk can put that off until it is lifted.
+func (in *injector) term(ctx, faulting context.Context, t turn, random *rand.Rand) {
+	count := 1 + random.IntN(4)/3
+	few := in.victims(random)
+	in.view(func() { few = slices.DeleteFunc(few, func(m *member) bool { return m.leaving }) })
+	few = few[:min(count, len(few))]
+	in.impose(faulting, t, &effect{stopped: few}, names(few), func() {})
+	for _, m := range few {
+		if !in.awaitStop(ctx, m) {
+			in.trial.Violate(trial.RuleProgress, "%s has not stopped on SIGTERM; see its log", m.Name)
+		}
+	}
+}
+
+// awaitStop reports whether the member has no process that is stopping, or has
+// none before ctx ends.
+func (in *injector) awaitStop(ctx context.Context, m *member) bool {
+	for {
+		var stopping bool
+		in.change(func() {}) // which notes an exit
+		if in.view(func() { stopping = m.stopping }); !stopping || !notify.Sleep(ctx, 100*time.Millisecond, nil) {
+			return !stopping
+		}
+	}
 }
 
 // wipe takes a peer's whole directory, so that it returns as another peer, or
@@ -183,6 +217,7 @@ func (in *injector) leave(ctx context.Context, random *rand.Rand) {
 	m := in.victims(random)[0]
 	defer in.announce(faultLeave, m.Name)()
 	in.view(func() { m.leaving = true })
+	in.awaitStop(ctx, m) // term judges one that does not stop
 	for left := false; !left; in.change(func() { left = m.left }) {
 		answer := in.askToLeave(ctx, m)
 		if !notify.Sleep(ctx, 100*time.Millisecond, nil) {

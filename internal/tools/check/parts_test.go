@@ -2,6 +2,7 @@ package check
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -14,6 +15,7 @@ import (
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/internal/tools/check/trial"
+	"github.com/ctrm-project/ctrm/internal/tools/rig"
 )
 
 func TestTheSeedFixesAScheduleOfOverlappingFaults(t *testing.T) {
@@ -32,6 +34,24 @@ func TestTheSeedFixesAScheduleOfOverlappingFaults(t *testing.T) {
 	}
 	if turns := schedule(7, nil, time.Minute); len(turns) > 0 {
 		t.Errorf("no faults gave %v", turns)
+	}
+}
+
+func TestFaultsOfTheDiskReachOnlyTheirVictimsAndAddUp(t *testing.T) {
+	in := &injector{cluster: newCluster(nil)}
+	for i := range 3 {
+		in.members = append(in.members, &member{Peer: &rig.Peer{Name: fmt.Sprint("peer", i+1)}})
+	}
+	victims := map[string]string{}
+	for _, fault := range []string{faultStuckDisk, faultSlowDisk} {
+		e, what := in.effectOf(fault, rand.New(rand.NewPCG(1, 0)))
+		in.effects[e], victims[fault] = true, what
+	}
+	for _, m := range in.members {
+		stuck, slow := strings.Contains(victims[faultStuckDisk], m.Name), strings.Contains(victims[faultSlowDisk], m.Name)
+		if order := in.orderFor(m); order.SyncStuck != stuck || (order.SyncDelay > 0) != slow || order.Delay > 0 {
+			t.Errorf("%s has the order %+v under %q", m.Name, order, victims)
+		}
 	}
 }
 

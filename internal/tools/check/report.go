@@ -28,8 +28,10 @@ type Report struct {
 	// healed is how long the cluster took to be whole after the last fault.
 	healed                          time.Duration
 	peers, splits, moves, snapshots int
-	stalls                          []string
-	findings                        []trial.Finding
+	// groups are the prefixes at the end.
+	groups   []string
+	stalls   []string
+	findings []trial.Finding
 }
 
 // Verdict says whether the run passed.

@@ -22,12 +22,19 @@ const (
 	faultWipe      = "wipe"
 	faultJoin      = "join"
 	faultLeave     = "leave"
+	faultTerm      = "term"
+	faultSlowDisk  = "slow-disk"
+	faultStuckDisk = "stuck-disk"
 )
 
 // Faults returns the names of the faults that this system can inject.
 func Faults() []string {
-	all := []string{faultKill, faultKillAll, faultPause, faultPartition, faultOneWay, faultDelay, faultWipe, faultJoin, faultLeave}
-	return slices.DeleteFunc(all, func(name string) bool { return name == faultPause && !rig.CanPause })
+	all := []string{
+		faultKill, faultKillAll, faultTerm, faultPause, faultPartition, faultOneWay, faultDelay,
+		faultSlowDisk, faultStuckDisk, faultWipe, faultJoin, faultLeave,
+	}
+	// The systems that cannot pause a process have no signals at all.
+	return slices.DeleteFunc(all, func(name string) bool { return (name == faultPause || name == faultTerm) && !rig.CanPause })
 }
 
 // KnownFault returns an error unless name is among Faults.
@@ -37,6 +44,8 @@ func KnownFault(name string) error {
 		return nil
 	case name == faultPause:
 		return fmt.Errorf("this system cannot pause a process; leave %s out", name)
+	case name == faultTerm:
+		return fmt.Errorf("this system cannot send SIGTERM; leave %s out", name)
 	default:
 		return fmt.Errorf("there is no fault %q; choose from %s", name, strings.Join(Faults(), ", "))
 	}

@@ -64,7 +64,7 @@ func (c *cluster) healthyMajority(g api.Group) bool {
 			continue
 		}
 		voters++
-		if m := c.byID(v.Peer); m != nil && !m.paused && holdsGroup(m.groups, g.Prefix) && !slices.Contains(running, m) {
+		if m := c.byID(v.Peer); m != nil && !m.paused && !m.stopping && !m.order.SyncStuck && holdsGroup(m.groups, g.Prefix) && !slices.Contains(running, m) {
 			running = append(running, m)
 		}
 	}
