@@ -33,6 +33,8 @@ type PeerHealth struct {
 	UsedBytes     uint64 `json:"used_bytes,omitempty"`
 	CapacityBytes uint64 `json:"capacity_bytes,omitempty"`
 	Zone          string `json:"zone,omitempty"`
+	// DiskStuck says that its disk has stopped finishing writes.
+	DiskStuck bool `json:"disk_stuck,omitempty"`
 }
 
 // GroupHealth describes a [Group] as its responsible peer sees it. If it has

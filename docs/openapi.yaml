@@ -675,6 +675,7 @@ components:
               used_bytes: { type: integer, description: About what they take. }
               capacity_bytes: { type: integer }
               zone: { type: string }
+              disk_stuck: { type: boolean, description: Its disk has stopped finishing writes. }
         groups:
           type: array
           items:

@@ -1,9 +1,11 @@
-// Package failure is an accrual failure detector. It turns alive messages and
-// broken links into a level of suspicion for each peer, and adapts to how
-// regularly that peer's messages arrive.
+// Package failure tells which peers have failed. A Detector turns alive messages
+// and broken links into a level of suspicion for each peer, and adapts to how
+// regularly that peer's messages arrive; it sends nothing, and reads no clock but
+// the one that it is given. A Monitor carries a peer's alive messages, and with them
+// its own word on its Fitness.
 //
-// It sends nothing and reads no clock but the one that it is given. Its
-// verdicts may be wrong, so they may steer liveness but never safety.
+// It knows nothing of groups. Its verdicts may be wrong, so they may steer liveness
+// but never safety.
 package failure
 
 import (

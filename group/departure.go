@@ -3,13 +3,15 @@ package group
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
-	"go.uber.org/zap"
-
+	"github.com/ctrm-project/ctrm/failure"
+	"github.com/ctrm-project/ctrm/group/internal/apply"
+	"github.com/ctrm-project/ctrm/group/internal/member"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/notify"
 )
 
 // leavePatience is how long an obstacle to leaving must last to count. It may
@@ -25,15 +27,15 @@ func (h *Host) Leave(ctx context.Context) (err error) {
 		return api.Errorf(api.CannotLeave, "the peer is already leaving; wait for that to end")
 	}
 	defer h.leaving.Store(false)
-	defer func() { h.monitor.announce(func(a *alive) { a.Leaving = err == nil }) }()
+	defer func() { h.monitor.Announce(func(f *failure.Fitness) { f.Leaving = err == nil }) }()
 	for unhindered, before := time.Now(), 0; ; {
 		held, err := h.held()
 		if err != nil {
 			return err
 		}
 		if len(held) == 0 {
-			h.monitor.announce(func(a *alive) { a.Leaving = true })
-			h.sayFarewell()
+			h.monitor.Announce(func(f *failure.Fitness) { f.Leaving = true })
+			h.observer.SayFarewell()
 			return nil
 		}
 		if len(held) < before { // the obstacle may have gone with that replica
@@ -42,46 +44,45 @@ func (h *Host) Leave(ctx context.Context) (err error) {
 		before = len(held)
 		if obstacle := h.obstacleToLeaving(ctx, held); obstacle == nil {
 			unhindered = time.Now()
-			h.monitor.announce(func(a *alive) { a.Leaving = true })
+			h.monitor.Announce(func(f *failure.Fitness) { f.Leaving = true })
 		} else if time.Since(unhindered) > leavePatience {
 			return obstacle
 		}
-		if !sleepBeats(ctx, 1) || h.ctx.Err() != nil {
+		if !notify.SleepBeats(ctx, 1) || h.crew.Err() != nil {
 			return api.Errorf(api.Unavailable, "leaving was interrupted, and the peer still holds %d replicas; ask again", len(held))
 		}
 	}
 }
 
 // held returns the records of the stored replicas, running or not.
-func (h *Host) held() (records []record, err error) {
-	if !h.enter() {
+func (h *Host) held() (records []apply.Record, err error) {
+	if !h.crew.Enter() {
 		return nil, api.Errorf(api.Unavailable, "the peer is stopping")
 	}
-	defer h.wg.Done()
-	return loadRecords(h.store.View)
+	defer h.crew.Leave()
+	return apply.LoadRecords(h.cfg.Store.View)
 }
 
-func (h *Host) obstacleToLeaving(ctx context.Context, held []record) error {
+func (h *Host) obstacleToLeaving(ctx context.Context, held []apply.Record) error {
 	for _, rec := range held {
-		r := h.replica(rec.anchor())
-		if r == nil || !rec.Members.has(h.self) {
+		r := h.running()[rec.Anchor()]
+		if r == nil || !rec.Members.Has(h.self) {
 			continue
 		}
-		var voters, staying int
-		for _, m := range rec.Members.voters() {
-			if m.ID != h.self {
-				voters++
-				staying += count(h.rate(m.ID, h.monitor.health(m.ID.peer())) == placement.Live)
-			}
-		}
+		others := slices.DeleteFunc(rec.Members.Voters(), func(m member.Seat) bool { return m.ID == h.self })
+		staying := others.Count(func(m member.Seat) bool {
+			return !h.monitor.Lost(m.ID.Parts()) && !h.monitor.Health(m.ID.Peer()).Leaving
+		})
 		var willing, spare int
-		for _, p := range r.candidates(&rec) {
-			if !rec.Members.voters().hasPeer(p.ID) && h.monitor.health(p.ID).willing() {
-				willing, spare = willing+1, spare+count(p.Member || p.Admits(r.group(&rec)))
+		for _, p := range r.candidates() {
+			if !rec.Members.Voters().HasPeer(p.ID) && h.monitor.Health(p.ID).Willing() {
+				if willing++; p.Member || p.Admits(r.applier.Group()) {
+					spare++
+				}
 			}
 		}
-		confirm, cancel := context.WithTimeout(ctx, confirmTimeout)
-		err := r.catchUp(confirm)
+		confirm, cancel := context.WithTimeout(ctx, time.Second)
+		err := r.node.CatchUp(confirm)
 		cancel()
 		var why string
 		switch copies := staying + spare; {
@@ -91,14 +92,14 @@ func (h *Host) obstacleToLeaving(ctx context.Context, held []record) error {
 			why = "no other live peer can hold its data; add a peer first"
 		case copies < rec.Settings.AckThreshold:
 			why = fmt.Sprintf("%d peers would be left, and the ack threshold is %d; add a peer first", copies, rec.Settings.AckThreshold)
-		case spare == 0 && staying <= voters/2:
+		case spare == 0 && staying <= len(others)/2:
 			why = "it would be left without a majority; restart its other members, or add a peer first"
 		case err != nil:
 			why = fmt.Sprintf("%v; bring a majority of its members up first", err)
 		default:
 			continue
 		}
-		return api.Errorf(api.CannotLeave, "this peer cannot leave group %q: %s", rec.prefix(), why)
+		return api.Errorf(api.CannotLeave, "this peer cannot leave group %q: %s", rec.Prefix(), why)
 	}
 	return nil
 }
@@ -106,35 +107,34 @@ func (h *Host) obstacleToLeaving(ctx context.Context, held []record) error {
 // HandOver prepares for Close: it passes each responsibility to another member,
 // where one can take it, and accepts no new one.
 func (h *Host) HandOver(ctx context.Context) {
-	h.monitor.announce(func(a *alive) { a.Stopping = true })
+	h.monitor.Announce(func(f *failure.Fitness) { f.Stopping = true })
 	h.abdicate(ctx)
-	h.savePresence(0)
+	h.observer.Save(0)
 }
 
 func (h *Host) abdicate(ctx context.Context) {
 	var wg sync.WaitGroup
-	for _, r := range *h.replicas.Load() {
-		if t := r.tenure.Load(); t != nil {
-			wg.Go(func() { t.abdicate(ctx) })
+	for _, r := range h.running() {
+		if t := r.responsible(); t != nil {
+			wg.Go(func() { t.steward.Abdicate(ctx) })
 		}
 	}
 	wg.Wait()
 }
 
-// abdicate tries the successors in turn, as they may be stopping too.
-func (t *tenure) abdicate(ctx context.Context) {
-	r := t.replica
-	view := t.view(r.applier.record())
-	for ctx.Err() == nil && t.ctx.Err() == nil {
-		successor := placement.Successor(view)
-		if successor == "" {
+// giveUpStore halts the host if every group can do without its damaged store. Until
+// then the peer serves what it can still read: most of a copy is better than none.
+func (h *Host) giveUpStore(damage error) {
+	h.abdicate(h.crew)
+	h.lifecycle.Lock() // so that no replica is between two runs
+	defer h.lifecycle.Unlock()
+	for _, r := range h.running() {
+		if !r.node.Members().Majority(func(id member.ID) bool {
+			known := h.monitor.Health(id.Peer())
+			return id != h.self && known.Life != "" && known.Fit() && !h.monitor.Lost(id.Parts())
+		}) {
 			return
 		}
-		if err := t.handOver(ctx, memberID(successor)); err != nil {
-			r.logger.Debug("could not hand over", zap.Error(err))
-		}
-		for i, m := range view.Members {
-			view.Members[i].CaughtUp = m.CaughtUp && m.ID != successor
-		}
 	}
+	h.fail(damage)
 }

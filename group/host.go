@@ -3,21 +3,21 @@ package group
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"go.uber.org/zap"
-
-	"github.com/ctrm-project/ctrm/dht"
 	"github.com/ctrm-project/ctrm/failure"
+	"github.com/ctrm-project/ctrm/group/internal/apply"
+	"github.com/ctrm-project/ctrm/group/internal/consensus"
+	"github.com/ctrm-project/ctrm/group/internal/disk"
+	"github.com/ctrm-project/ctrm/group/internal/member"
+	"github.com/ctrm-project/ctrm/group/internal/presence"
+	"github.com/ctrm-project/ctrm/group/internal/transfer"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/notify"
-	"github.com/ctrm-project/ctrm/internal/peer/directory"
-	"github.com/ctrm-project/ctrm/internal/peer/metrics"
 	"github.com/ctrm-project/ctrm/internal/peer/signals"
 	"github.com/ctrm-project/ctrm/internal/placement"
 	"github.com/ctrm-project/ctrm/internal/rpc"
@@ -25,42 +25,30 @@ import (
 	"github.com/ctrm-project/ctrm/internal/store"
 )
 
+// commons are the parts of a peer that all its replicas use.
+type commons struct {
+	cfg      Config
+	self     member.ID
+	lanes    member.Line // of no group
+	monitor  *failure.Monitor
+	disk     *disk.Guard
+	observer *presence.Observer
+	feed     *apply.Feed
+}
+
+func (c *commons) line(group keyspace.Point, era uint64) member.Line {
+	line := c.lanes
+	line.Group, line.Era = group, era
+	return line
+}
+
 // Host runs the replicas of one peer.
 type Host struct {
-	self         memberID
-	point        keyspace.Point
-	store        *store.Store
-	overlay      directory.Overlay
-	directory    *directory.Directory
-	logger       *zap.Logger
-	metrics      *metrics.Metrics
-	replaceAfter time.Duration
-	day          time.Duration
-	limits       placement.Limits
-	tail         LogTail
-	auditEvery   time.Duration
-	onFault      func(error)
-	onStep       func(state.Step)
-
-	ctx     context.Context
-	cancel  context.CancelFunc
-	entryMu sync.Mutex
-	wg      sync.WaitGroup
-	wake    chan struct{}
-
-	// control carries heartbeats and votes, which must not queue behind the
-	// entries on bulk.
-	control, bulk *rpc.Lane
-	census        *rpc.Lane
-	observer      observer
-	monitor       monitor
-	watchers      watchers
-	signals       *signals.Hub
-	neighbours    atomic.Pointer[neighbours]
-	freeBytes     atomic.Uint64
-	reclaim       chan keyspace.Hash
-	reading       chan struct{}
-	leaving       atomic.Bool // Leave is running
+	commons
+	crew    *notify.Crew
+	signals *signals.Hub
+	reading chan struct{}
+	leaving atomic.Bool // Leave is running
 
 	// lifecycle is held while replicas start, stop, or have their stored
 	// state replaced. No goroutine of a replica takes it.
@@ -69,171 +57,143 @@ type Host struct {
 	receiving sync.Map // anchors whose snapshots are arriving
 }
 
+// Create writes the first group of a new cluster, with the given life of the
+// peer as its only member. Every other group is born from a split.
+func Create(b *store.Batch, peer, life string, settings state.Settings) {
+	// Entry 1 never exists, so a later member cannot replay the group from
+	// nothing: it has to fetch the record, which holds the settings.
+	const birth = 2
+	rec := apply.Record{
+		Applied: consensus.Position{Term: 1, Index: birth}, Settings: settings,
+		Members: member.List{{ID: member.NewID(peer, life), Voter: true}}, MembersIndex: birth,
+	}
+	rec.Found(b)
+}
+
 // Open starts the replicas in the store, and takes part in the overlay's groups.
 func Open(cfg Config) (*Host, error) {
-	h := &Host{
-		self: newMemberID(cfg.Overlay.ID(), cfg.Life), point: dht.PointOf(cfg.Overlay.ID()),
-		store: cfg.Store, overlay: cfg.Overlay, directory: cfg.Directory, logger: cfg.Logger, metrics: cfg.Metrics,
-		replaceAfter: cfg.ReplaceAfter, tail: cfg.LogTail, auditEvery: cfg.AuditEvery, onFault: cfg.OnFault, onStep: cfg.OnStep,
-		wake: make(chan struct{}, 1), reclaim: make(chan keyspace.Hash, 4096), reading: make(chan struct{}, maxReading),
-		signals: signals.NewHub(time.Now), limits: cfg.Limits, day: cmp.Or(cfg.Day, 24*time.Hour),
+	if cfg.OnStep == nil {
+		cfg.OnStep = func(state.Step) {}
 	}
-	h.startObserving()
-	h.ctx, h.cancel = context.WithCancel(context.Background())
-	h.monitor = monitor{host: h, detector: failure.New(beat, time.Now), mine: alive{Life: cfg.Life}, watched: map[string]*watch{}}
+	h := &Host{
+		commons: commons{cfg: cfg, self: member.NewID(cfg.Overlay.ID(), cfg.Life), feed: &apply.Feed{}},
+		crew:    notify.NewCrew(context.Background()), signals: signals.NewHub(time.Now), reading: make(chan struct{}, maxReading),
+	}
 	h.replicas.Store(&map[keyspace.Point]*replica{})
-	h.survey()
-
+	// What arrives before the replicas have started waits for the lock.
 	err := h.reshape(func() error {
-		h.control = rpc.NewLane(h.overlay, "control", h.receive)
-		h.bulk = rpc.NewLane(h.overlay, "entries", h.receive)
-		h.census = rpc.NewLane(h.overlay, "census", h.answerCensus)
+		h.monitor = failure.NewMonitor(h.crew, cfg.Overlay.ID(), cfg.Life, cfg.Overlay, cfg.Logger, cfg.Metrics)
+		h.disk = disk.Start(h.crew, disk.Config{
+			Store: cfg.Store, Monitor: h.monitor, Logger: cfg.Logger, Flush: h.flush, Damaged: h.giveUpStore, Fail: h.fail,
+		})
+		h.observer = presence.New(h.crew, presence.Config{
+			Store: cfg.Store, Overlay: cfg.Overlay, Monitor: h.monitor, Logger: cfg.Logger, Limits: cfg.Limits,
+			Unit: cfg.ReplaceAfter, Day: cmp.Or(cfg.Day, 24*time.Hour), Holdings: h.measure, Adapts: h.adapts, Room: h.disk.Room,
+		})
+		h.lanes = member.Line{
+			Self: h.self, Control: rpc.NewLane(cfg.Overlay, "control", h.receive), Bulk: rpc.NewLane(cfg.Overlay, "entries", h.receive),
+		}
 		return nil
 	})
 	if err != nil {
 		h.Close()
 		return nil, err
 	}
-	h.renewProfile()
-	h.handleFrames(snapshotService, h.receiveSnapshot)
-	h.handleFrames(aliveService, h.monitor.sendAlive)
-	h.wg.Go(func() {
-		for {
+	h.observer.Start()
+	rpc.ServeFrames(h.crew, cfg.Overlay, transfer.Service, func(from string, stream *rpc.Frames) {
+		transfer.Receive(h.self, from, stream, h.acceptSnapshot)
+	})
+	h.crew.Go(func() {
+		for h.survey(); notify.SleepBeats(h.crew, 1); {
 			h.survey()
-			if !sleepBeats(h.ctx, 1) {
-				return
-			}
 		}
 	})
-	h.wg.Go(h.startNewborn)
-	h.wg.Go(h.keepProfile)
-	h.wg.Go(h.takeCensus)
-	h.wg.Go(h.guardStore)
-	h.wg.Go(h.scrub)
-	h.wg.Go(h.reclaimSpace)
 	return h, nil
 }
 
 // Close stops every replica at once, as a crash would. Call HandOver first to
 // spare the groups an election.
 func (h *Host) Close() {
-	h.entryMu.Lock()
-	h.cancel()
-	h.entryMu.Unlock()
+	h.crew.Cancel()
 	h.lifecycle.Lock()
-	for anchor := range *h.replicas.Load() {
+	for anchor := range h.running() {
 		h.stopReplica(anchor)
 	}
 	h.lifecycle.Unlock()
-	h.control.Close()
-	h.bulk.Close()
-	h.census.Close()
-	h.wg.Wait()
-}
-
-// enter counts the caller in h.wg, unless the host is closing.
-func (h *Host) enter() bool {
-	h.entryMu.Lock()
-	defer h.entryMu.Unlock()
-	if h.ctx.Err() != nil {
-		return false
-	}
-	h.wg.Add(1)
-	return true
-}
-
-// spawn runs f on a goroutine that Close waits for, unless the host is closing.
-func (h *Host) spawn(f func()) {
-	if h.enter() {
-		go func() {
-			defer h.wg.Done()
-			f()
-		}()
-	}
+	h.lanes.Control.Close()
+	h.lanes.Bulk.Close()
+	h.observer.Close()
+	h.crew.Stop()
 }
 
 // fail halts the host: from here on it acknowledges and serves nothing.
 func (h *Host) fail(err error) {
-	h.cancel()
-	h.onFault(err)
+	h.crew.Cancel()
+	h.cfg.OnFault(err)
 }
 
-func (h *Host) reach(step state.Step) {
-	if h.onStep != nil {
-		h.onStep(step)
-	}
-}
-
-func (h *Host) replica(anchor keyspace.Point) *replica { return (*h.replicas.Load())[anchor] }
-
-func (h *Host) replicaOf(p keyspace.Point) *replica {
-	for _, r := range *h.replicas.Load() {
-		if r.applier.record().prefix().Contains(p) {
-			return r
+// survey looks at the overlay, and watches the peers that matter to any replica.
+func (h *Host) survey() {
+	h.observer.Survey()
+	watched := map[string]bool{}
+	for _, r := range h.running() {
+		for _, m := range r.node.Members() {
+			watched[m.ID.Peer()] = true
+		}
+		if r.responsible() != nil || h.leaving.Load() {
+			for _, p := range r.candidates() {
+				watched[p.ID] = true
+			}
 		}
 	}
-	return nil
+	h.monitor.Watch(watched)
 }
 
-// reshape runs a change to the stored replicas, and then brings the running
-// replicas and the stored documents in line with the records.
-func (h *Host) reshape(change func() error) error {
-	h.lifecycle.Lock()
-	defer h.lifecycle.Unlock()
-	if h.ctx.Err() != nil {
-		return errStopped
+// Suspects reports whether the failure detector watches the peer and takes it
+// for failed.
+func (h *Host) Suspects(peer string) bool { return h.monitor.Health(peer).Suspected }
+
+func (h *Host) flush(document keyspace.Hash) {
+	if r := h.replicaOf(document.Point()); r != nil {
+		_ = r.applier.FlushDocument(document) // it reports its own failure
 	}
-	err := change()
-	fault := h.startReplicas()
-	if fault == nil {
-		fault = h.sweep()
-	}
-	if fault != nil {
-		h.fail(fault)
-	}
-	return errors.Join(err, fault)
 }
 
-// startNewborn starts the replicas that splits bear.
-func (h *Host) startNewborn() {
-	for {
-		select {
-		case <-h.wake:
-			_ = h.reshape(func() error { return nil }) // reports its own faults
-		case <-h.ctx.Done():
-			return
+func (h *Host) adapts() bool {
+	for _, r := range h.running() {
+		if r.record().Settings.Target > 0 {
+			return true
 		}
 	}
+	return false
 }
 
-func (h *Host) startReplicas() error {
-	records, err := loadRecords(h.store.View)
-	if err != nil {
-		return err
+func (h *Host) measure() []placement.Holding {
+	for _, r := range h.running() {
+		r.applier.Measure()
 	}
-	for _, rec := range records {
-		if h.replica(rec.anchor()) != nil || h.ctx.Err() != nil {
-			continue
-		}
-		r, err := startReplica(h, rec)
-		if err != nil {
-			return fmt.Errorf("start the replica of group %q: %w", rec.prefix(), err)
-		}
-		next := maps.Clone(*h.replicas.Load())
-		next[r.anchor] = r
-		h.replicas.Store(&next)
-	}
-	return nil
+	return h.holdings()
 }
 
-// stopReplica returns the replica that it stopped, if there was one.
-func (h *Host) stopReplica(anchor keyspace.Point) *replica {
-	r := h.replica(anchor)
-	if r != nil {
-		next := maps.Clone(*h.replicas.Load())
-		delete(next, anchor)
-		h.replicas.Store(&next)
-		r.stop()
+func (h *Host) holdings() (held []placement.Holding) {
+	for _, r := range h.running() {
+		held = append(held, placement.Holding{Group: r.applier.Group(), Voter: r.record().Members.Votes(h.self)})
 	}
-	return r
+	return held
+}
+
+// Report describes this peer's replicas. It needs no quorum, and no disk.
+func (h *Host) Report() state.Report {
+	own, replicas := h.monitor.Own(), h.running()
+	report := state.Report{Leaving: own.Leaving, DiskStuck: own.Stuck, Limits: h.cfg.Limits, Used: placement.Used(h.holdings())}
+	for _, anchor := range slices.Sorted(maps.Keys(replicas)) {
+		r := replicas[anchor]
+		end := r.node.End()
+		report.Held, report.Ends = append(report.Held, r.describe()), append(report.Ends, [2]uint64{end.Term, end.Index})
+		report.Missed = append(report.Missed, r.record().Missed)
+		if t := r.responsible(); t != nil {
+			report.Led = append(report.Led, t.steward.Health())
+		}
+	}
+	return report
 }

@@ -2,157 +2,77 @@ package group
 
 import (
 	"context"
-	"fmt"
+	"errors"
 
-	"github.com/hashicorp/raft"
-
-	"github.com/ctrm-project/ctrm/internal/keyspace"
-	"github.com/ctrm-project/ctrm/internal/rpc"
-	"github.com/ctrm-project/ctrm/internal/wire"
+	"github.com/ctrm-project/ctrm/group/internal/consensus"
+	"github.com/ctrm-project/ctrm/group/internal/member"
+	"github.com/ctrm-project/ctrm/internal/store"
 )
 
-// verb says what a message between members asks.
-type verb uint8
+var errOtherEra = errors.New("the group has been recovered, and the two replicas are of different eras")
 
-const (
-	verbAppend verb = iota + 1
-	verbVote
-	verbProbe
-	verbCampaign
-	verbReadIndex
-	verbRemoved
-	verbSnapshot
-	verbChecksums
-	verbDiverged
-)
-
-// envelope starts every message; the body follows it. The overlay admits only
-// this cluster's peers and authenticates each, so it needs no cluster ID.
-type envelope struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
-
-	Verb     verb
-	Group    keyspace.Point
-	Era      uint64
-	From, To memberID
-}
-
-type appendRequest struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
-
-	Term, PrevIndex, PrevTerm, Commit uint64
-	// Acked is an index that the member has acknowledged in this term.
-	Acked   uint64
-	Entries []logEntry
-}
-
-type appendReply struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
-
-	Term, LastIndex uint64
-	Success         bool
-	// Watched says that the member has watchers, and wants commits at once.
-	Watched bool
-}
-
-type voteRequest struct {
-	Term uint64
-	Last position
-	// Pre asks whether a vote would be granted. Urgent asks a member to vote
-	// even though it still has a responsible peer.
-	Pre, Urgent bool
-}
-
-type voteReply struct {
-	Term    uint64
-	Granted bool
-}
-
-func raftHeader(from memberID) raft.RPCHeader {
-	return raft.RPCHeader{ProtocolVersion: 3, ID: []byte(from), Addr: []byte(from)}
-}
-
-func (r *replica) seal(v verb, to memberID, body any, size int) []byte {
-	message := wire.Append(make([]byte, 0, 256+size), &envelope{Verb: v, Group: r.anchor, Era: r.era, From: r.host.self, To: to})
-	return wire.Append(message, body)
-}
-
-// call sends a small message on the lane that bulk data never delays.
-func call[T any](ctx context.Context, r *replica, v verb, to memberID, body any) (T, error) {
-	return exchange[T](ctx, r.host.control, to, r.seal(v, to, body, 0))
-}
-
-func exchange[T any](ctx context.Context, lane *rpc.Lane, to memberID, message []byte) (reply T, err error) {
-	data, err := lane.Call(ctx, to.peer(), message)
-	if err == nil {
-		err = wire.Unmarshal(data, &reply)
-	}
-	return reply, err
-}
-
-// open checks a message's envelope and returns its body.
-func (h *Host) open(from string, message []byte) (envelope, []byte, error) {
-	var env envelope
-	body, err := wire.Next(message, &env)
-	switch {
-	case err != nil:
-	case env.From.peer() != from:
-		err = fmt.Errorf("peer %s sent a message as %s", from, env.From)
-	// A question about a removal goes to a peer, whatever its life.
-	case env.To != h.self && env.Verb != verbRemoved:
-		err = fmt.Errorf("the message is for %s, and this is %s", env.To, h.self)
-	case h.ctx.Err() != nil:
-		err = errStopped
-	}
-	return env, body, err
-}
-
-// receive serves both lanes.
-func (h *Host) receive(ctx context.Context, from string, message []byte) ([]byte, error) {
-	env, body, err := h.open(from, message)
+// receive hands a message from another member to the part that answers it. One from
+// another era is refused, and whichever side is behind drops its replica.
+func (h *Host) receive(ctx context.Context, from string, data []byte) ([]byte, error) {
+	m, err := member.Open(h.self, from, data)
 	if err != nil {
 		return nil, err
 	}
-	r := h.replica(env.Group)
-	if r == nil {
-		return h.receiveWithoutReplica(ctx, env, body)
+	if m.Verb == member.Lineage {
+		return member.Serve(ctx, m, h.lineageIn(m.Era))
 	}
-	if err := r.checkEra(env); err != nil {
-		return nil, err
-	}
-	if r.ctx.Err() != nil {
-		return nil, errStopped
-	}
-	switch env.Verb {
-	case verbChecksums:
-		return serve(ctx, env, body, r.onChecksums)
-	case verbDiverged:
-		return serve(ctx, env, body, r.onDiverged)
-	case verbAppend:
-		return serve(ctx, env, body, r.onAppend)
-	case verbVote:
-		return serve(ctx, env, body, r.onVote)
-	case verbProbe:
-		return serve(ctx, env, body, r.onProbe)
-	case verbCampaign:
-		return serve(ctx, env, body, r.onCampaign)
-	case verbReadIndex:
-		return serve(ctx, env, body, r.onReadIndex)
-	case verbRemoved:
-		return serve(ctx, env, body, r.onRemoved)
+	switch r := h.running()[m.Group]; {
+	case h.crew.Err() != nil:
+		return nil, consensus.ErrStopped
+	case r == nil:
+		return h.receiveAbsent(ctx, m)
+	case m.Era < r.line.Era:
+		return nil, h.announceEra(m, r.line.Era)
+	case m.Era > r.line.Era:
+		h.retire(r, m.Era)
+		return nil, errOtherEra
+	case r.crew.Err() != nil:
+		return nil, consensus.ErrStopped
+	case m.Verb == member.Checksums:
+		return member.Serve(ctx, m, r.audits.OnChecksums)
+	case m.Verb == member.Diverged:
+		return member.Serve(ctx, m, r.audits.OnDiverged)
+	case m.Verb == member.Removed:
+		return member.Serve(ctx, m, r.onRemoved)
 	default:
-		return nil, fmt.Errorf("this version knows no message %d", env.Verb)
+		return r.node.Receive(ctx, m)
 	}
 }
 
-func serve[Q, A any](ctx context.Context, env envelope, body []byte, handle func(context.Context, envelope, *Q) (A, error)) ([]byte, error) {
-	var request Q
-	if err := wire.Unmarshal(body, &request); err != nil {
-		return nil, err
+// receiveAbsent answers for a group of which this peer has no replica.
+func (h *Host) receiveAbsent(ctx context.Context, m member.Message) ([]byte, error) {
+	// Holding the lock rules out a replica that is only being replaced.
+	h.lifecycle.Lock()
+	defer h.lifecycle.Unlock()
+	st := h.cfg.Store
+	if held, err := st.Get(store.Replicas.Group(m.Group)); held != nil || err != nil || h.crew.Err() != nil {
+		return nil, errors.Join(errors.New("the replica is starting or stopping"), err)
 	}
-	reply, err := handle(ctx, env, &request)
+	ballot, err := consensus.LoadBallot(st.View, m.Group)
 	if err != nil {
 		return nil, err
 	}
-	return wire.Marshal(&reply), nil
+	era, wider := ballot.Era, h.replicaOf(m.Group)
+	if wider != nil {
+		era = max(era, wider.line.Era)
+	}
+	switch {
+	case m.Era < era:
+		return nil, h.announceEra(m, era)
+	case m.Verb == member.Append && wider != nil && wider.mayYetSplit():
+		return nil, errors.New("this peer has yet to apply the split")
+	default:
+		return consensus.ReceiveAbsent(ctx, st, m, h.fail)
+	}
+}
+
+// announceEra answers a message from an earlier era with one from this.
+func (h *Host) announceEra(theirs member.Message, era uint64) error {
+	h.line(theirs.Group, era).Notify(member.Probe, theirs.From, struct{}{})
+	return errOtherEra
 }

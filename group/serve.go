@@ -3,9 +3,9 @@ package group
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
+	"github.com/ctrm-project/ctrm/group/internal/consensus"
 	"github.com/ctrm-project/ctrm/internal/api"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/state"
@@ -20,44 +20,40 @@ var errNotHere = state.NotApplied("the peer holds no replica of the group")
 // *api.Error that is final, or with a *state.RetryError.
 func (h *Host) Serve(ctx context.Context, task state.Task) (state.Answer, error) {
 	r, req := h.replicaOf(task.Point), task.Request
-	if r != nil && !req.Op.Writes() {
-		r.freshness.askedAt.Store(new(time.Now()))
-	}
-	switch {
-	case r == nil:
+	if r == nil {
 		return state.Answer{}, errNotHere
-	case h.ctx.Err() != nil, r.ctx.Err() != nil && (!req.Stale || task.Poll):
-		return state.Answer{}, errStopped
+	}
+	if !req.Op.Writes() {
+		r.node.WantCommits()
+	}
+	relayed := req.Op == api.OpSignal || req.Op == api.OpListen
+	// Only the responsible peer knows the reasons for a name's members.
+	explained := req.Op == api.OpLocate && req.Name != "" && !req.Stale
+	switch t := r.responsible(); {
+	case h.crew.Err() != nil, r.crew.Err() != nil && (!req.Stale || task.Poll):
+		return state.Answer{}, consensus.ErrStopped
+	case t == nil && (req.Op.Writes() || relayed || explained):
+		return state.Answer{}, consensus.ErrLeaderless
 	case req.Op.Writes():
-		t := r.tenure.Load()
-		if t == nil {
-			return state.Answer{}, errNoResponsible
-		}
-		resp, err := t.write(ctx, req)
+		resp, err := r.write(ctx, t, req)
 		return state.Answer{Response: resp}, err
-	case req.Op == api.OpSignal, req.Op == api.OpListen:
-		t := r.tenure.Load()
-		if t == nil {
-			return state.Answer{}, errNoResponsible
-		}
-		return t.relay(ctx, task)
-	case req.Op == api.OpLocate && req.Name != "" && !req.Stale && r.tenure.Load() == nil:
-		return state.Answer{}, errNoResponsible // which alone knows the reasons
+	case relayed:
+		return h.relay(ctx, r, t, task)
 	case task.Poll:
-		return h.screen(r.poll(ctx, task))
+		return h.screen(h.poll(ctx, r, task))
 	case !req.Stale:
-		if err := r.catchUp(ctx); err != nil {
+		if err := r.node.CatchUp(ctx); err != nil {
 			return state.Answer{}, err
 		}
 	}
-	return h.screen(r.read(ctx, task))
+	return h.screen(h.read(ctx, r, task))
 }
 
 // screen sends a read that met damage on to another holder.
 func (h *Host) screen(answer state.Answer, err error) (state.Answer, error) {
 	if errors.Is(err, store.ErrDamaged) {
-		h.store.NoteDamage(err)
-		err = state.NotApplied("the store of peer %s is damaged", h.self.peer())
+		h.cfg.Store.NoteDamage(err)
+		err = state.NotApplied("the store of peer %s is damaged", h.self.Peer())
 	}
 	return answer, err
 }
@@ -66,34 +62,36 @@ func (h *Host) screen(answer state.Answer, err error) (state.Answer, error) {
 // be as large as a document, before anything else can count that memory.
 const maxReading = 16
 
-func (r *replica) read(ctx context.Context, task state.Task) (state.Answer, error) {
+func (h *Host) read(ctx context.Context, r *replica, task state.Task) (state.Answer, error) {
 	if task.Request.Op == api.OpLocate {
 		desc := r.describe()
 		if !desc.Prefix.Contains(task.Point) {
 			return state.Answer{}, state.ErrOutside
 		}
 		g := desc.Group()
-		if t := r.tenure.Load(); t != nil && task.Request.Name != "" {
-			g.Placement, g.Reasons = r.applier.record().Settings.Policy(), t.explain()
+		if t := r.responsible(); t != nil && task.Request.Name != "" {
+			g.Placement, g.Reasons = r.record().Settings.Policy(), t.steward.Explain()
 		}
 		return state.Answer{Response: &api.Response{Group: &g}, Prefix: desc.Prefix}, nil
 	}
-	var document *keyspace.Hash
-	if task.Request.Op != api.OpList {
-		document = new(keyspace.HashOf(task.Request.Name))
+	var err error
+	if task.Request.Op == api.OpList {
+		_, err = r.applier.Flush()
+	} else {
+		err = r.applier.FlushDocument(keyspace.HashOf(task.Request.Name))
 	}
 	// A halted replica has stored less than it applied, which will do for a
 	// stale read and for no other.
-	if err := r.applier.flush(document); err != nil && !task.Request.Stale {
-		return state.Answer{}, errStopped
+	if err != nil && !task.Request.Stale {
+		return state.Answer{}, consensus.ErrStopped
 	}
 	select {
-	case r.host.reading <- struct{}{}:
-		defer func() { <-r.host.reading }()
+	case h.reading <- struct{}{}:
+		defer func() { <-h.reading }()
 	case <-ctx.Done():
 		return state.Answer{}, state.NotApplied("the holder is busy with other reads")
 	}
-	view := r.host.store.Freeze()
+	view := h.cfg.Store.Freeze()
 	defer view.Close()
 	// The prefix comes from the same view as the documents, which a split or
 	// a removal may be taking away.
@@ -115,15 +113,15 @@ func (r *replica) read(ctx context.Context, task state.Task) (state.Answer, erro
 // poll returns the next page of a watch, waiting a while for one. Applied
 // patches are committed, so they need no proof of freshness; saying that there
 // are none does, or a holder that is cut off would keep its watchers waiting.
-func (r *replica) poll(ctx context.Context, task state.Task) (state.Answer, error) {
+func (h *Host) poll(ctx context.Context, r *replica, task state.Task) (state.Answer, error) {
 	timeout := time.NewTimer(state.PollWait)
 	defer timeout.Stop()
 	hash := keyspace.HashOf(task.Request.Name)
 	for {
-		changed, release := r.host.watchers.await(hash)
-		answer, err := r.read(ctx, task)
-		if err == nil && len(answer.Response.Patches) == 0 && !r.freshness.provedWithin(state.PollWait) {
-			err = r.catchUp(ctx)
+		changed, release := h.feed.Await(hash)
+		answer, err := h.read(ctx, r, task)
+		if err == nil && len(answer.Response.Patches) == 0 && !r.node.CaughtUpWithin(state.PollWait) {
+			err = r.node.CatchUp(ctx)
 		}
 		again := false
 		if err == nil && len(answer.Response.Patches) == 0 {
@@ -132,8 +130,8 @@ func (r *replica) poll(ctx context.Context, task state.Task) (state.Answer, erro
 				again = true
 			case <-timeout.C:
 			case <-ctx.Done():
-			case <-r.ctx.Done():
-				err = errStopped
+			case <-r.crew.Done():
+				err = consensus.ErrStopped
 			}
 		}
 		if release(); !again {
@@ -142,45 +140,19 @@ func (r *replica) poll(ctx context.Context, task state.Task) (state.Answer, erro
 	}
 }
 
-// watchers wakes the polls that wait for a document to change.
-type watchers struct {
-	mu      sync.Mutex
-	waiting map[keyspace.Hash]*waiters
-}
-
-type waiters struct {
-	changed chan struct{}
-	n       int
-}
-
-func (ws *watchers) await(hash keyspace.Hash) (changed <-chan struct{}, release func()) {
-	ws.mu.Lock()
-	defer ws.mu.Unlock()
-	w := ws.waiting[hash]
-	if w == nil {
-		w = &waiters{changed: make(chan struct{})}
-		if ws.waiting == nil {
-			ws.waiting = map[keyspace.Hash]*waiters{}
-		}
-		ws.waiting[hash] = w
+// relay posts a signal or polls for some. The responsible peer is only the place
+// where senders and watchers meet, so it asks no other member.
+func (h *Host) relay(ctx context.Context, r *replica, t *tenure, task state.Task) (state.Answer, error) {
+	req, resp := task.Request, &api.Response{}
+	switch {
+	case !r.record().Prefix().Contains(task.Point):
+		return state.Answer{}, state.ErrOutside
+	case req.Op == api.OpSignal:
+		h.signals.Post(req.Name, req.Data)
+	default:
+		ctx, cancel := context.WithTimeout(ctx, state.PollWait)
+		defer cancel()
+		resp.Signals, resp.Cursor = h.signals.Poll(ctx, t.lead.Done(), req.Name, req.Cursor)
 	}
-	w.n++
-	return w.changed, func() {
-		ws.mu.Lock()
-		defer ws.mu.Unlock()
-		if w.n--; w.n == 0 && ws.waiting[hash] == w {
-			delete(ws.waiting, hash)
-		}
-	}
-}
-
-func (ws *watchers) wake(outcomes []state.Outcome) {
-	ws.mu.Lock()
-	defer ws.mu.Unlock()
-	for _, o := range outcomes {
-		if w := ws.waiting[o.Document]; w != nil && o.Err == nil {
-			close(w.changed)
-			delete(ws.waiting, o.Document)
-		}
-	}
+	return state.Answer{Response: resp}, nil
 }

@@ -1,52 +1,31 @@
 package group
 
 import (
-	"fmt"
-	"slices"
+	"context"
+	"errors"
+	"time"
 
-	"github.com/hashicorp/raft"
+	"go.uber.org/zap"
 
+	"github.com/ctrm-project/ctrm/group/internal/apply"
+	"github.com/ctrm-project/ctrm/group/internal/consensus"
+	"github.com/ctrm-project/ctrm/group/internal/member"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
-	"github.com/ctrm-project/ctrm/internal/state"
-	"github.com/ctrm-project/ctrm/internal/store"
-	"github.com/ctrm-project/ctrm/internal/wire"
+	"github.com/ctrm-project/ctrm/internal/notify"
 )
 
-// split halves the group. The 0 half keeps this Raft instance. The 1 half is
-// born at the same position with the same voters, in the same batch, and no
-// document moves.
-func (a *applier) split(b *store.Batch, rec *record, payload []byte) error {
-	var prefix keyspace.Prefix
-	if err := wire.Unmarshal(payload, &prefix); err != nil {
-		return err
-	}
-	if prefix != rec.prefix() || prefix.Len == 64 || a.recovering {
-		return nil
-	}
-	a.replica.host.reach(state.SplitDue)
-	rec.Documents.Prefix.Len++
-	rec.Splits = append(slices.Clip(rec.Splits), rec.Applied)
+// A member normally learns of a split from the 0 half, which keeps the log. This file
+// is for one that does not, so that the 1 half never depends on its sibling.
 
-	// A peer that only passes through this entry, and was no voter at it,
-	// leaves the 1 half to the sweep.
-	child := rec.sibling()
-	var past ballot
-	if _, err := b.Load(store.Votes.Group(child.anchor()), &past); err != nil {
-		return err
-	}
-	if child.Members.has(a.replica.host.self) && (past.DroppedAt == 0 || past.Era < child.Era) {
-		child.found(b)
-	}
-	return nil
-}
+// splitPatience is how long a replica gets to apply a split by itself, which spares
+// a transfer.
+const splitPatience = 2 * time.Second
 
-// sibling returns the record with which the 1 half is born, given the 0 half's
-// at the split.
-func (rec *record) sibling() *record {
-	child := *rec
-	child.Documents.Prefix.Anchor |= 1 << (64 - rec.prefix().Len)
-	child.Members, child.MembersIndex, child.Splits = rec.Members.voters(), rec.Applied.Index, nil
-	return &child
+// mayYetSplit is asked when a group within the replica's prefix has made itself known.
+func (r *replica) mayYetSplit() bool {
+	r.halfAsked.CompareAndSwap(nil, new(time.Now()))
+	since := r.halfAsked.Load()
+	return since == nil || time.Since(*since) < splitPatience
 }
 
 // finishSplits applies the log of a stopped replica through the last of the
@@ -55,28 +34,81 @@ func (rec *record) sibling() *record {
 // A split commits because a majority has it in the log, and that majority is
 // the 1 half's only guarantee of its data. So a member must not throw such a
 // log away, for a snapshot or after its removal, before the half is born.
-func (r *replica) finishSplits(splits []position) error {
+func (r *replica) finishSplits(splits ...consensus.Position) error {
 	for _, split := range splits {
-		if split.Index <= r.applier.index() || !r.log.holds(split) {
-			continue
-		}
-		if err := r.applyThrough(split.Index); err != nil {
-			return err
+		if split.Index > r.node.Applied() && r.node.Holds(split) {
+			if err := r.node.Replay(split.Index); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
 }
 
-// applyThrough applies the log of a stopped replica up to an index.
-func (r *replica) applyThrough(last uint64) error {
-	for index := r.applier.index() + 1; index <= last; index++ {
-		var entry raft.Log
-		if err := r.log.GetLog(index, &entry); err != nil {
-			return fmt.Errorf("read entry %d: %w", index, err)
+// makeWay narrows a wider replica until it no longer holds the part of a snapshot of
+// another Raft instance. That group's existence proves the splits between them.
+func (h *Host) makeWay(rec *apply.Record) error {
+	for {
+		r := h.replicaOf(rec.Anchor())
+		if r == nil || r.anchor == rec.Anchor() || r.line.Era > rec.Era {
+			return nil
 		}
-		if err := r.applier.apply(&entry); err != nil {
-			return fmt.Errorf("apply entry %d: %w", index, err)
+		prefix, doubtful := r.record().Prefix(), false
+		split := rec.SplitOf(prefix, r.line.Era)
+		err := h.rework(r, func() error {
+			if err := r.finishSplits(split); err != nil || r.record().Prefix() != prefix {
+				return err
+			}
+			// Without the split's position, any in the log may be the committed one.
+			if split == (consensus.Position{}) && r.record().Missed == 0 {
+				if err := r.node.Unapplied(func(data []byte) { doubtful = doubtful || apply.IsSplit(data) }); err != nil || doubtful {
+					return err
+				}
+			}
+			r.logger.Info("halving a replica that has missed a split", zap.Stringer("prefix", prefix))
+			return apply.Cleave(h.cfg.Store, *r.record(), split)
+		})
+		if doubtful {
+			return errors.New("this peer has yet to learn whether the split in its log is the committed one")
+		}
+		if err != nil {
+			return err
 		}
 	}
-	return r.applier.flush(nil)
+}
+
+// watchForSplit asks the other members when the log has stopped being applied. It may
+// hold a split that is committed, and be needed in a half that has no other replica
+// within reach.
+func (h *Host) watchForSplit(r *replica) {
+	for applied := r.node.Applied(); notify.SleepBeats(r.crew, 5); {
+		before, rec := applied, r.record()
+		if applied = r.node.Applied(); applied != before || applied == r.node.End().Index || rec.Missed > 0 {
+			continue
+		}
+		for _, m := range rec.Members {
+			if m.ID == h.self || h.monitor.Lost(m.ID.Parts()) {
+				continue
+			}
+			ctx, cancel := context.WithTimeout(r.crew, time.Second)
+			split, err := member.Call[consensus.Position](ctx, r.line, member.Lineage, m.ID, rec.Prefix())
+			cancel()
+			if err == nil && split.Index > r.node.Applied() && r.node.Holds(split) {
+				_ = h.rework(r, func() error { return r.finishSplits(split) }) // it reports its own faults
+				return
+			}
+		}
+	}
+}
+
+// lineageIn answers with the entry at which a prefix split in an era, or zero.
+func (h *Host) lineageIn(era uint64) func(context.Context, member.ID, *keyspace.Prefix) (consensus.Position, error) {
+	return func(_ context.Context, _ member.ID, prefix *keyspace.Prefix) (split consensus.Position, _ error) {
+		for _, r := range h.running() {
+			if known := r.record().SplitOf(*prefix, era); known.Index > 0 {
+				split = known
+			}
+		}
+		return split, nil
+	}
 }

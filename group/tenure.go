@@ -2,151 +2,103 @@ package group
 
 import (
 	"context"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
+	"github.com/ctrm-project/ctrm/group/internal/apply"
+	"github.com/ctrm-project/ctrm/group/internal/audit"
+	"github.com/ctrm-project/ctrm/group/internal/consensus"
+	"github.com/ctrm-project/ctrm/group/internal/propose"
+	"github.com/ctrm-project/ctrm/group/internal/steward"
 	"github.com/ctrm-project/ctrm/internal/api"
-	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/state"
 	"github.com/ctrm-project/ctrm/uct"
 )
 
-// tenure is a replica's time as the responsible peer, in one term.
+// tenure is a replica's time as the responsible peer. It ends with its Lead.
 type tenure struct {
-	replica *replica
-	term    uint64
-
-	ctx    context.Context
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
-
-	proposer proposer
-	reads    rounds
-	// established is closed once an entry of this term has been applied. Only
-	// then is all that earlier terms committed known to be applied here: this
-	// is the paper's initialisation of the counters.
-	established chan struct{}
-	// shortage says why an update could not be acknowledged now, if so.
-	shortage atomic.Pointer[error]
-	// crowded is a live member whose disk is nearly full, if there is one.
-	crowded atomic.Pointer[memberID]
-	outlook atomic.Pointer[placement.Outlook]
+	lead     *consensus.Lead
+	proposer *propose.Proposer
+	steward  *steward.Steward
 }
 
-var errDeposed = state.NotApplied("the responsible peer has changed")
-
-func newTenure(r *replica, term uint64) *tenure {
-	t := &tenure{replica: r, term: term, established: make(chan struct{})}
-	t.ctx, t.cancel = context.WithCancel(r.ctx)
-	t.outlook.Store(&placement.Outlook{})
-	t.proposer.init(t)
-	t.reads.start(t.ctx, &t.wg, t.confirm)
-	r.logger.Info("responsible for the group", zap.Stringer("prefix", r.applier.record().prefix()), zap.Uint64("term", term))
-	r.host.metrics.Elections.Inc()
-	return t
-}
-
-// begin starts the work, once the applier can find the tenure to report to.
-func (t *tenure) begin() {
-	t.wg.Go(t.proposer.run)
-	t.wg.Go(func() {
-		if t.proposer.submit(t.ctx, kindCommands, nil).err != nil {
-			return
-		}
-		close(t.established)
-		t.wg.Go(t.publish)
-		t.wg.Go(t.compareHolders)
-		t.steward()
+func (r *replica) beginTenure(lead *consensus.Lead) {
+	t := &tenure{lead: lead, proposer: propose.New(lead, lead.Term, lead.Propose)}
+	t.steward = steward.New(steward.Config{
+		Self: r.self, Lead: lead, Proposer: t.proposer, Replica: r.applier, Monitor: r.monitor, Observer: r.observer,
+		ReplaceAfter: r.cfg.ReplaceAfter, SyncTime: r.cfg.Store.SyncTime, Step: r.cfg.OnStep, Logger: r.logger, Metrics: r.cfg.Metrics,
 	})
-}
-
-func (t *tenure) end() {
-	t.cancel()
-	t.wg.Wait()
-}
-
-func (t *tenure) awaitEstablished(ctx context.Context) error {
-	select {
-	case <-t.established:
-		return nil
-	case <-t.ctx.Done():
-		return errDeposed
-	case <-ctx.Done():
-		return state.NotApplied("the new responsible peer has not reached a majority of its group")
+	auditor := &audit.Auditor{
+		Every: r.cfg.AuditEvery, Own: r.audits, Line: r.line, Proposer: t.proposer, Record: r.record,
+		Lost: r.monitor.Lost, Logger: r.logger, Metrics: r.cfg.Metrics,
 	}
+	r.logger.Info("responsible for the group", zap.Stringer("prefix", r.record().Prefix()), zap.Uint64("term", lead.Term))
+	r.cfg.Metrics.Elections.Inc()
+	r.tenure.Store(t)
+	r.crew.Go(t.proposer.Run)
+	r.crew.Go(func() {
+		// This entry establishes the Lead.
+		if t.proposer.Submit(lead, apply.Commands, nil).Err == nil {
+			r.crew.Go(func() { r.publish(lead) })
+			r.crew.Go(func() { auditor.Run(lead) })
+			t.steward.Run()
+		}
+	})
 }
 
 // write runs one write through the log. It returns once the write is applied
 // here and is on the disks of a majority and of δ members.
-func (t *tenure) write(ctx context.Context, req *api.Request) (*api.Response, error) {
-	if err := t.awaitEstablished(ctx); err != nil {
+func (r *replica) write(ctx context.Context, t *tenure, req *api.Request) (*api.Response, error) {
+	if err := t.lead.AwaitEstablished(ctx); err != nil {
 		return nil, err
 	}
 	// A write that cannot be acknowledged is better refused than left in
 	// doubt. A resolve goes ahead: it needs no δ to answer "aborted".
-	if err := t.shortage.Load(); err != nil && req.Op != api.OpResolve {
-		return nil, *err
-	}
-	if err := t.admit(req); err != nil {
+	if err := t.steward.Shortage(); err != nil && req.Op != api.OpResolve {
 		return nil, err
 	}
-	t.replica.host.reach(state.Received)
-	result := t.proposer.submit(ctx, kindCommands, uct.Encode(req))
-	if result.err != nil {
-		return nil, result.err
+	size, full := req.Size(), t.steward.Crowded()
+	if !r.disk.Takes(size) {
+		full = r.self
 	}
-	t.replica.host.reach(state.Committed)
-	resp := result.outcome.Response
-	if result.outcome.Err != nil || req.Op == api.OpResolve && !resp.Committed {
-		return resp, result.outcome.Err
+	if size > 0 && full != "" {
+		return nil, api.Errorf(api.DiskFull, "the disk of peer %s is nearly full; free some space there, or delete or trim documents", full.Peer())
+	}
+	r.cfg.OnStep(state.Received)
+	result := t.proposer.Submit(ctx, apply.Commands, uct.Encode(req))
+	if result.Err != nil {
+		return nil, result.Err
+	}
+	r.cfg.OnStep(state.Committed)
+	resp := result.Outcome.Response
+	if result.Outcome.Err != nil || req.Op == api.OpResolve && !resp.Committed {
+		return resp, result.Outcome.Err
 	}
 	// A duplicate waits too: the first attempt may have failed at this step.
-	if err := t.awaitCopies(ctx, result.index); err != nil {
+	if err := t.lead.AwaitCopies(ctx, result.Index); err != nil {
 		return nil, err
 	}
 	return resp, nil
 }
 
-// awaitCopies waits until δ members have the entry.
-func (t *tenure) awaitCopies(ctx context.Context, index uint64) error {
-	r := t.replica
-	threshold := r.applier.record().Settings.AckThreshold
-	copies := 0
-	enough := threshold <= 1 || r.followers.changed.Until(ctx, t.ctx.Done(), func() bool {
-		copies = 0
-		for _, m := range r.members() {
-			if m.ID == r.host.self || r.followers.match(t.term, m.ID) >= index {
-				copies++
-			}
-		}
-		return copies >= threshold
-	})
-	if !enough {
-		return state.Unknown("the write is on %d members, and the ack threshold is %d", copies, threshold)
-	}
-	return nil
-}
-
 // publish keeps the group's descriptor in the DHT. A put can fail without a
 // word, and records expire, so it is repeated.
-func (t *tenure) publish() {
+func (r *replica) publish(ctx context.Context) {
 	const timeout, renewal = 5 * time.Second, 5 * time.Minute
-	r := t.replica
 	var published state.Descriptor
 	var at time.Time
-	for sleepBeats(t.ctx, 5) {
+	for notify.SleepBeats(ctx, 5) {
 		desc := r.describe()
 		if desc.Prefix == published.Prefix && desc.Epoch == published.Epoch && time.Since(at) < renewal {
 			continue
 		}
-		ctx, cancel := context.WithTimeout(t.ctx, timeout)
+		ctx, cancel := context.WithTimeout(ctx, timeout)
 		// The lookup also connects this peer to those nearest the anchor.
-		near, _ := r.host.overlay.Closest(ctx, r.anchor)
-		r.host.directory.Introduce(desc, near)
-		if err := r.host.directory.Publish(ctx, desc); err != nil {
+		near, _ := r.cfg.Overlay.Closest(ctx, r.anchor)
+		r.cfg.Directory.Introduce(desc, near)
+		if err := r.cfg.Directory.Publish(ctx, desc); err != nil {
 			r.logger.Debug("could not publish the descriptor", zap.Error(err))
 		}
 		cancel()

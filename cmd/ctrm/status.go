@@ -73,7 +73,11 @@ func summary(c client.Cluster) string {
 			short++
 		}
 	}
-	text := fmt.Sprintf("%d of %s up; %s", up, plural(len(c.Peers), "peer"), plural(len(c.Groups), "group"))
+	text := fmt.Sprintf("%d of %s up", up, plural(len(c.Peers), "peer"))
+	if stuck := len(slices.DeleteFunc(slices.Clone(c.Peers), func(p client.PeerHealth) bool { return !p.DiskStuck })); stuck > 0 {
+		text += fmt.Sprintf(", %d with a stuck disk", stuck)
+	}
+	text += "; " + plural(len(c.Groups), "group")
 	if down > 0 {
 		text += fmt.Sprintf(", %d unavailable", down)
 	}
@@ -102,6 +106,9 @@ func peerState(p client.PeerHealth) string {
 	}
 	if p.Zone != "" {
 		text += ", zone " + p.Zone
+	}
+	if p.DiskStuck {
+		text += ", disk stuck"
 	}
 	if p.Leaving {
 		text += ", leaving"

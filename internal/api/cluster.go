@@ -53,6 +53,8 @@ type PeerHealth struct {
 	UsedBytes     uint64 `codec:"used_bytes,omitempty" json:"used_bytes,omitempty"`
 	CapacityBytes uint64 `codec:"capacity_bytes,omitempty" json:"capacity_bytes,omitempty"`
 	Zone          string `codec:"zone,omitempty" json:"zone,omitempty"`
+	// DiskStuck says that its disk has stopped finishing writes.
+	DiskStuck bool `codec:"disk_stuck,omitempty" json:"disk_stuck,omitempty"`
 }
 
 // GroupHealth describes a group as its responsible peer sees it. If it has none

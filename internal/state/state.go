@@ -117,12 +117,17 @@ const PollWait = time.Second
 type Report struct {
 	Leaving bool             `codec:"leaving"`
 	Limits  placement.Limits `codec:"limits"`
+	// DiskStuck says that the disk has stopped finishing writes.
+	DiskStuck bool `codec:"disk_stuck,omitempty"`
 	// Used is about the bytes of its replicas.
 	Used uint64 `codec:"used"`
 	// Held describes every replica, in the order of their prefixes.
 	Held []Descriptor `codec:"held"`
 	// Ends has the term and the index at which the log of each of Held ends.
 	Ends [][2]uint64 `codec:"ends"`
+	// Missed has the number of splits that narrowed each of Held without bringing
+	// it forward. An earlier release leaves it empty.
+	Missed []uint8 `codec:"missed,omitempty"`
 	// Led has the health of the groups for which the peer is responsible.
 	Led []api.GroupHealth `codec:"led"`
 }

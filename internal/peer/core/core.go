@@ -127,6 +127,9 @@ func (c *Core) Watch(ctx context.Context, req *api.Request, to api.Watcher) erro
 // answers it, its replicas have caught up, and it has its vote wherever it is due
 // one. So peers that are all ready can lose one.
 func (c *Core) Ready(ctx context.Context) error {
+	if c.Report().DiskStuck {
+		return api.Errorf(api.Unavailable, "the disk is stuck: a write to the store has not finished; check the device")
+	}
 	ctx, cancel := context.WithTimeout(ctx, readyTimeout)
 	defer cancel()
 	point, locate := dht.PointOf(c.id), &api.Request{Op: api.OpLocate}

@@ -55,7 +55,11 @@ func planRecovery(desc state.Descriptor, sheets map[string]*sheet) (p plan, lost
 				continue
 			}
 			p.Survivors, current[peer] = append(p.Survivors, peer), held.Era == desc.Era
-			if rank := []uint64{held.Era, uint64(held.Prefix.Len), report.Ends[i][0], report.Ends[i][1]}; slices.Compare(rank, best) > 0 {
+			applied := held.Prefix.Len // the splits that it has applied
+			if i < len(report.Missed) {
+				applied -= report.Missed[i]
+			}
+			if rank := []uint64{held.Era, uint64(applied), report.Ends[i][0], report.Ends[i][1]}; slices.Compare(rank, best) > 0 {
 				p.Keeper, p.from, best = peer, held.Prefix, rank
 			}
 		}

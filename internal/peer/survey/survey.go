@@ -63,7 +63,7 @@ func (s *Surveyor) Close() { s.lane.Close() }
 
 func (s *Surveyor) sheet() *sheet {
 	mine := &sheet{Health: s.own, Report: s.holder.Report(), Neighbours: s.overlay.Peers()}
-	mine.Health.Leaving, mine.Health.Groups = mine.Report.Leaving, len(mine.Report.Held)
+	mine.Health.Leaving, mine.Health.DiskStuck, mine.Health.Groups = mine.Report.Leaving, mine.Report.DiskStuck, len(mine.Report.Held)
 	mine.Health.UsedBytes, mine.Health.CapacityBytes, mine.Health.Zone = mine.Report.Used, mine.Report.Limits.Capacity, mine.Report.Limits.Zone
 	return mine
 }
