@@ -18,6 +18,7 @@ import (
 
 	"github.com/ctrm-project/ctrm/client"
 	"github.com/ctrm-project/ctrm/internal/api"
+	"github.com/ctrm-project/ctrm/internal/tools/faults"
 	"github.com/ctrm-project/ctrm/internal/tools/rig"
 	"github.com/ctrm-project/ctrm/internal/tools/workload"
 )
@@ -29,6 +30,14 @@ import (
 func median(values []float64) float64 {
 	slices.Sort(values)
 	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
+}
+
+func mean(values []float64) float64 {
+	var total float64
+	for _, v := range values {
+		total += v
+	}
+	return total / float64(len(values))
 }
 
 func millisSince(t time.Time) float64 { return time.Since(t).Seconds() * 1000 }
@@ -128,29 +137,51 @@ func BenchmarkMillionPatches(b *testing.B) {
 	b.ReportMetric(longQuiet/shortQuiet, "idle-restart-ratio")
 }
 
-// BenchmarkFailover times an update that is sent to another peer right after
-// the signal.
+// BenchmarkFailover times an update that is sent to another peer right after a
+// fault strikes the responsible one.
 func BenchmarkFailover(b *testing.B) {
-	for name, signal := range map[string]syscall.Signal{"SIGKILL": syscall.SIGKILL, "SIGSTOP": syscall.SIGSTOP} {
-		b.Run(name, func(b *testing.B) {
-			c := start(b, 3, options{})
+	signal := func(s syscall.Signal) func(*cluster, *rig.Peer, []*rig.Peer) {
+		return func(c *cluster, leader *rig.Peer, _ []*rig.Peer) { c.must(leader.Signal(s)) }
+	}
+	hang := func(c *cluster, leader *rig.Peer, _ []*rig.Peer) { c.order(faults.Order{SyncStuck: true}, leader) }
+	for _, fault := range []struct {
+		name      string
+		rounds    int
+		faulty    bool
+		syncDelay time.Duration
+		strike    func(c *cluster, leader *rig.Peer, others []*rig.Peer)
+	}{
+		{name: "SIGKILL", rounds: 10, strike: signal(syscall.SIGKILL)},
+		{name: "SIGSTOP", rounds: 10, strike: signal(syscall.SIGSTOP)},
+		{name: "hung-fsync", rounds: 5, faulty: true, strike: hang},
+		{name: "slow-fsync-kill", rounds: 5, faulty: true, syncDelay: slowSync, strike: signal(syscall.SIGKILL)},
+		{name: "deaf", rounds: 5, faulty: true, strike: (*cluster).deafen},
+	} {
+		b.Run(fault.name, func(b *testing.B) {
+			c := start(b, 3, options{faulty: fault.faulty})
 			load := c.load(workload.Config{Writers: 4, Documents: 1, Pause: 5 * time.Millisecond})
 			var times []float64
-			for round := range 10 {
+			for round := range fault.rounds {
 				c.must(load.Advance(c.ctx, 500+37*round)) // to fall anywhere between two alive messages
+				if fault.syncDelay > 0 {
+					c.order(faults.Order{SyncDelay: fault.syncDelay}, c.Peers()...)
+				}
 				leader, others := c.responsible("doc")
 				cl := c.client(others[round%2])
 				_, err := cl.Append(c.ctx, "doc", []byte("before"))
 				c.must(err)
 				began := time.Now()
-				c.must(leader.Signal(signal))
+				fault.strike(c, leader, others)
 				_, err = cl.Append(c.ctx, "doc", []byte("after"))
 				c.must(err)
 				times = append(times, millisSince(began))
-				rig.Kill(leader)
+				if rig.Kill(leader); fault.faulty {
+					c.order(faults.Order{}, c.Peers()...)
+				}
 				c.restart(leader)
 			}
 			c.finish(load)
+			b.ReportMetric(mean(times), "mean-ms")
 			b.ReportMetric(median(times), "median-ms")
 			b.ReportMetric(slices.Max(times), "worst-ms")
 		})

@@ -100,3 +100,52 @@ func TestRecoverRevivesBothHalvesFromAReplicaThatMissedTheirSplit(t *testing.T) 
 		})
 	}
 }
+
+// The old members return with halves of an earlier era. What those leave behind
+// must not be taken for the halves of the next split.
+func TestTheSplitAfterARecoveryBearsBothHalvesAtEveryVoter(t *testing.T) {
+	t.Parallel()
+	const damping = 4 * time.Second
+	c := start(t, 3, options{replaceAfter: damping, timeout: 90 * time.Second})
+	voters := c.Peers()
+	stillDuplicates := c.commitKeys()
+	c.whole(converged)
+	leader, others := c.responsible("any")
+	keeper, lost := others[0], []*rig.Peer{leader, others[1]}
+	newcomers := []*rig.Peer{c.add(), c.add()}
+	time.Sleep(damping / 2) // so that the split comes before a replacement
+	rig.Kill(keeper)
+	for _, p := range lost {
+		c.prefixesAt(p, "0", "1")
+	}
+	rig.Kill(append(newcomers, lost...)...)
+
+	c.must(keeper.Start())
+	cl := c.client(keeper)
+	c.await("the keeper to be seen", func() bool {
+		groups, _ := cl.LostGroups(c.ctx)
+		return len(groups) > 0 && groups[0].Keeper != ""
+	})
+	_, err := c.ctrm(keeper, "recover", "--yes")
+	c.must(err)
+	c.restart(lost...)
+	c.whole(nil)
+	for _, p := range voters {
+		c.prefixesAt(p, "")
+	}
+
+	// The newcomer only makes the split due. Without it no member is moved.
+	newcomer := c.add()
+	c.prefixesAt(keeper, "0", "1")
+	rig.Kill(newcomer)
+	for _, p := range lost {
+		c.prefixesAt(p, "0", "1")
+	}
+	c.whole(groups(2))
+	load := c.load(steady)
+
+	// The copies at the old members are whole, and make a majority.
+	rig.Kill(keeper)
+	stillDuplicates(leader)
+	c.finish(load)
+}
