@@ -59,7 +59,9 @@ func httpRequest(req trial.Request) (method, target string, header http.Header, 
 	default:
 	}
 	if req.Op.Writes() && req.Op != api.OpResolve {
-		header.Set("Idempotency-Key", req.Key)
+		// net/http repeats a request that has this header in its usual spelling.
+		// A refusal of the repeat would hide an attempt that is in doubt.
+		header["idempotency-key"] = []string{req.Key}
 	}
 	if req.Expect != nil {
 		set("expect", *req.Expect, true)

@@ -110,19 +110,27 @@ func serve(t *testing.T, handler http.HandlerFunc) viaHTTP {
 	return viaHTTP{address{"peer1", server.URL}, server.Client()}
 }
 
-func TestAnUpdateOverHTTPIsNotRepeatedWhenItsConnectionBreaks(t *testing.T) {
-	var requests atomic.Int32
-	via := serve(t, func(w http.ResponseWriter, _ *http.Request) {
-		if requests.Add(1) == 2 {
-			panic(http.ErrAbortHandler)
+func TestAWriteOverHTTPIsNotRepeatedWhenItsConnectionBreaks(t *testing.T) {
+	for _, req := range []trial.Request{
+		{Op: api.OpUpdate, Patches: []string{"x"}}, {Op: api.OpResolve}, {Op: api.OpDelete},
+		{Op: api.OpTrim, Through: 1}, {Op: api.OpSeed, Through: 1}, {Op: api.OpPutSnapshot, At: new(uint64(1)), Data: "x"},
+	} {
+		var requests atomic.Int32
+		via := serve(t, func(w http.ResponseWriter, r *http.Request) {
+			if req.Op != api.OpResolve && r.Header.Get("Idempotency-Key") != "k" {
+				t.Errorf("%s came with %v", req.Op, r.Header)
+			}
+			if requests.Add(1) == 2 {
+				panic(http.ErrAbortHandler)
+			}
+			fmt.Fprint(w, `{"outcome":"committed","first":1,"last":1}`)
+		})
+		req.Document, req.Type, req.Key = "notes", api.Log, "k"
+		// net/http repeats a request only on a connection that it has used before.
+		first, second := via.Do(t.Context(), req), via.Do(t.Context(), req)
+		if !first.Committed || second.Code != trial.NoAnswer || requests.Load() != 2 {
+			t.Errorf("%s: got %+v and %+v from %d requests", req.Op, first, second, requests.Load())
 		}
-		fmt.Fprint(w, `{"first":1,"last":1}`)
-	})
-	req := trial.Request{Op: api.OpUpdate, Document: "notes", Type: api.Log, Key: "k", Patches: []string{"x"}}
-	// net/http repeats a request only on a connection that it has used before.
-	first, second := via.Do(t.Context(), req), via.Do(t.Context(), req)
-	if !first.Committed || second.Code != trial.NoAnswer || requests.Load() != 2 {
-		t.Errorf("got %+v and %+v from %d requests", first, second, requests.Load())
 	}
 }
 

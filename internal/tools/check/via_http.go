@@ -67,9 +67,7 @@ func (v viaHTTP) send(ctx context.Context, req trial.Request) (*http.Response, e
 	if err != nil {
 		return nil, err
 	}
-	// net/http repeats a request that has an Idempotency-Key if it can rewind
-	// the body. A refusal of the repeat would hide an attempt that is in doubt.
-	r.Header, r.GetBody = header, nil
+	r.Header = header
 	return v.web.Do(r)
 }
 
