@@ -74,6 +74,9 @@ func sides(w *world, victims []*peer, d dice) (inside, outside []*peer) {
 }
 
 func block(w *world, blocked []network.Route, d dice) func() {
+	if len(blocked) == 0 {
+		return nil
+	}
 	barrier := oneOf(d, barriers...)
 	w.reached[barrier.name]++
 	w.note("with %s on %v", barrier.name, blocked)

@@ -89,7 +89,7 @@ func (n *nemesis) inject(f fault, at *peer) {
 	w.note("%s of %v for %v", f.name, victims, f.lasts.Round(time.Millisecond))
 	end := f.inject(w, victims, d)
 	if end == nil {
-		w.note("which is left out, as the cluster cannot afford it")
+		w.note("which is left out, as it does not fit the state of the cluster")
 		return
 	}
 	w.reached[f.name]++

@@ -1,0 +1,38 @@
+package main
+
+// A run has no source of chance of its own, but the Go runtime has several. These
+// edits, under Go's src directory, remove them from one build of the simulation.
+var exactRuntime = []edit{
+	// The keys of hash tables, and where the heap lies, which matters to tables of pointers.
+	{"runtime/rand.go", "globalRand.state.Init(*seed)", "globalRand.state.Init([32]byte{1})"},
+
+	// In a bubble, random numbers come from one sequence, whichever thread asks.
+	// They decide the order of maps, and all of math/rand.
+	{"runtime/rand.go", "func rand() uint64 {", `func rand() uint64 {
+	if getg().bubble != nil {
+		return bubbleRand()
+	}`},
+	{"runtime/rand.go", "var readRandomFailed bool", `var readRandomFailed bool
+
+var bubbleState uint64
+
+//go:nosplit
+func bubbleRand() uint64 {
+	bubbleState += 0x9e3779b97f4a7c15
+	x := (bubbleState ^ bubbleState>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}`},
+	// So do the choice among ready cases of a select, and the order of timers that are due together.
+	{"runtime/select.go", "cheaprandn(uint32(norder + 1))", "uint32(rand() % uint64(norder+1))"},
+	{"runtime/time.go", "t.rand = cheaprand()", "t.rand = uint32(bubbleRand())"},
+
+	// A goroutine runs until it blocks, however long that takes in real time, and
+	// keeps its processor through a system call.
+	{"runtime/proc.go", "if retake(now) != 0 {", "if false {"},
+	// The scheduler's count of turns depends on what ran before the bubble.
+	{"runtime/proc.go", "pp.schedtick%61 == 0 &&", "false &&"},
+}
+
+// The collector would start, and stop goroutines, at moments of its own choice.
+var exactEnvironment = []string{"GOMAXPROCS=1", "GOGC=off", "GOMEMLIMIT=off"}
