@@ -1,6 +1,7 @@
 package ctrm_test
 
 import (
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
@@ -24,27 +25,68 @@ func imports(t *testing.T, field string) map[string][]string {
 	return all
 }
 
-func TestImportsPointOneWay(t *testing.T) {
-	deps := imports(t, "Deps")
-	layers := [][]string{{"ctrm/cmd/ctrm"}, {"ctrm"}, {"ctrm/group"}, {"ctrm/uct", "ctrm/dht", "ctrm/failure"}}
-	for depth, layer := range layers {
-		for _, pkg := range layer {
-			for otherDepth, others := range layers {
-				for _, other := range others {
-					if got := slices.Contains(deps[pkg], other); got != (otherDepth > depth) {
-						t.Errorf("%s depends on %s: %v", pkg, other, got)
-					}
-				}
+// order returns the packages that the table in docs/design.md names, from the top.
+func order(t *testing.T) (names []string) {
+	t.Helper()
+	page, err := os.ReadFile("docs/design.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, table, _ := strings.Cut(string(page), "\n| Packages |")
+	table, _, _ = strings.Cut(table, "\n\n")
+	for _, row := range strings.Split(table, "\n")[2:] {
+		for name := range strings.SplitSeq(strings.Split(row, "|")[1], ",") {
+			if name = strings.Trim(name, " `"); name != "ctrm" {
+				name = "ctrm/" + name
+			}
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// place returns where a package stands in the order, or -1.
+func place(names []string, pkg string) int {
+	if i := slices.Index(names, pkg); i >= 0 {
+		return i
+	}
+	return slices.IndexFunc(names, func(name string) bool {
+		tree, ok := strings.CutSuffix(name, "...")
+		return ok && strings.HasPrefix(pkg+"/", tree)
+	})
+}
+
+func TestImportsPointDownTheTableInTheDesign(t *testing.T) {
+	names, used := order(t), map[int]bool{}
+	for pkg, direct := range imports(t, "Imports") {
+		at := place(names, pkg)
+		if used[at] = true; at < 0 {
+			t.Errorf("%s has no place in the table", pkg)
+		}
+		for _, other := range direct {
+			if (other == "ctrm" || strings.HasPrefix(other, "ctrm/")) && place(names, other) < at {
+				t.Errorf("%s imports %s, which comes before it", pkg, other)
 			}
 		}
 	}
+	for i, name := range names {
+		if !used[i] {
+			t.Errorf("the table names %s, which is no package", name)
+		}
+	}
+}
+
+func TestTheClientLinksNoPartOfAPeerAndConsensusKnowsNoDocument(t *testing.T) {
+	deps := imports(t, "Deps")
 	for _, dep := range deps["ctrm/client"] {
 		if strings.Contains(dep, "raft") || strings.Contains(dep, "libp2p") || strings.Contains(dep, "pebble") {
 			t.Errorf("the client depends on %s", dep)
 		}
 	}
-	if slices.Contains(deps["ctrm"], "ctrm/internal/tools/faults") {
-		t.Error("an ordinary peer links fault injection")
+	for _, other := range imports(t, "Imports")["ctrm/group/internal/consensus"] {
+		if slices.Contains([]string{"ctrm/uct", "ctrm/internal/api", "ctrm/internal/placement", "ctrm/internal/peer/directory"}, other) {
+			t.Errorf("consensus imports %s", other)
+		}
 	}
 }
 
@@ -52,7 +94,7 @@ func TestEachLibraryStaysInItsPackage(t *testing.T) {
 	for pkg, direct := range imports(t, "Imports") {
 		for _, path := range direct {
 			switch {
-			case strings.HasPrefix(path, "github.com/hashicorp/raft") && pkg != "ctrm/group",
+			case strings.HasPrefix(path, "github.com/hashicorp/raft") && pkg != "ctrm/group/internal/consensus",
 				strings.HasPrefix(path, "github.com/libp2p/") && pkg != "ctrm/dht",
 				pkg == "ctrm/uct" && (path == "net" || path == "os" || strings.Contains(path, "rand")):
 				t.Errorf("%s imports %s", pkg, path)
