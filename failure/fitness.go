@@ -21,7 +21,12 @@ type Fitness struct {
 	Profile *placement.Profile
 	// Stuck says that its disk has stopped finishing writes.
 	Stuck bool
+	// Release counts the releases that changed what peers can ask of each other.
+	Release uint8
 }
+
+// thisRelease is what this peer announces. The first release announces nothing.
+const thisRelease = 1
 
 // Fit reports whether others should come to depend on the peer.
 func (f Fitness) Fit() bool { return !f.Stopping && !f.Damaged && !f.Stuck }

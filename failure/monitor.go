@@ -47,7 +47,7 @@ type watch struct {
 func NewMonitor(crew *notify.Crew, self, life string, network rpc.Network, logger *zap.Logger, instruments *metrics.Metrics) *Monitor {
 	m := &Monitor{
 		crew: crew, self: self, network: network, logger: logger, metrics: instruments,
-		detector: New(notify.Beat, time.Now), mine: Fitness{Life: life}, watched: map[string]*watch{},
+		detector: New(notify.Beat, time.Now), mine: Fitness{Life: life, Release: thisRelease}, watched: map[string]*watch{},
 	}
 	rpc.ServeFrames(crew, network, aliveService, m.send)
 	return m

@@ -2,7 +2,7 @@ package group
 
 import (
 	"context"
-	"errors"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -46,35 +46,41 @@ func (r *replica) finishSplits(splits ...consensus.Position) error {
 }
 
 // makeWay narrows a wider replica until it no longer holds the part of a snapshot of
-// another Raft instance. That group's existence proves the splits between them.
+// another Raft instance, as far as the snapshot's lineage gives the splits between them.
 func (h *Host) makeWay(rec *apply.Record) error {
 	for {
 		r := h.replicaOf(rec.Anchor())
-		if r == nil || r.anchor == rec.Anchor() || r.line.Era > rec.Era {
+		if r == nil || r.anchor == rec.Anchor() {
 			return nil
 		}
-		prefix, doubtful := r.record().Prefix(), false
-		split := rec.SplitOf(prefix, r.line.Era)
-		err := h.rework(r, func() error {
-			if err := r.finishSplits(split); err != nil || r.record().Prefix() != prefix {
-				return err
-			}
-			// Without the split's position, any in the log may be the committed one.
-			if split == (consensus.Position{}) && r.record().Missed == 0 {
-				if err := r.node.Unapplied(func(data []byte) { doubtful = doubtful || apply.IsSplit(data) }); err != nil || doubtful {
-					return err
-				}
-			}
-			r.logger.Info("halving a replica that has missed a split", zap.Stringer("prefix", prefix))
-			return apply.Cleave(h.cfg.Store, *r.record(), split)
-		})
-		if doubtful {
-			return errors.New("this peer has yet to learn whether the split in its log is the committed one")
+		before := r.record()
+		split := rec.SplitOf(before.Prefix(), before.Era)
+		// A halved replica takes no entries. A member of the first release could need it
+		// to commit the split, and cannot be told that that is done.
+		if split.Index == 0 || slices.ContainsFunc(before.Members, func(m member.Seat) bool {
+			known := h.monitor.Health(m.ID.Peer())
+			return known.Life != "" && known.Release == 0
+		}) {
+			return nil
 		}
-		if err != nil {
+		if err := h.rework(r, func() error { return r.narrow(before.Prefix(), split) }); err != nil {
 			return err
 		}
 	}
+}
+
+// narrow takes a stopped replica past the split of a prefix, with or without its entry.
+func (r *replica) narrow(prefix keyspace.Prefix, split consensus.Position) error {
+	err := r.finishSplits(split)
+	// A log that ends before the split, in its term, is committed to its end.
+	if end := r.node.End(); err == nil && end.Term == split.Term && end.Index < split.Index && r.record().Missed == 0 {
+		err = r.node.Replay(end.Index)
+	}
+	if err != nil || r.record().Prefix() != prefix {
+		return err
+	}
+	r.logger.Info("halving a replica that has missed a split", zap.Stringer("prefix", prefix))
+	return apply.Cleave(r.cfg.Store, *r.record(), split)
 }
 
 // watchForSplit asks the other members when the log has stopped being applied. It may

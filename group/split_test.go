@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/ctrm-project/ctrm/failure"
 	"github.com/ctrm-project/ctrm/group/internal/apply"
 	"github.com/ctrm-project/ctrm/group/internal/consensus"
 	"github.com/ctrm-project/ctrm/group/internal/member"
@@ -105,22 +106,35 @@ func TestASplitBearsAHalfUnlessThePeerGaveThatUpInTheSameEra(t *testing.T) {
 }
 
 func TestAVoterThatMissedASplitServesOneHalfWhileTheOtherHasNoMajority(t *testing.T) {
-	for _, lineage := range []bool{true, false} {
-		simulated(t, func(t *testing.T) {
-			low, high := halves(at(2, 5))
-			low.Applied.Index, low.MembersIndex, low.Members = 8, 8, voters(leader, other, "fourth/1")
-			if !lineage { // as the first release leaves it
-				low.Lineage, high.Lineage = nil, nil
+	simulated(t, func(t *testing.T) {
+		low, high := halves(at(2, 5))
+		low.Applied.Index, low.MembersIndex, low.Members = 8, 8, voters(leader, other, "fourth/1")
+		net := rpctest.New()
+		late := startHost(t, net, me, placement.Limits{}, birth())
+		late.appends(0, updateEntry(lowerDoc, "old"))
+		commits(t, upperDoc, late, startHost(t, net, other, placement.Limits{}, low, high))
+		if got, err := late.timestamp(lowerDoc); got != 1 {
+			t.Errorf("its copy of the other half, which may be the last, has timestamp %d, %v", got, err)
+		}
+	})
+}
+
+func TestAReplicaIsNotHalvedWhileAMemberOfTheFirstReleaseMayNeedIt(t *testing.T) {
+	simulated(t, func(t *testing.T) {
+		net := rpctest.New()
+		s, old := startHost(t, net, me, placement.Limits{}, birth()), startHost(t, net, other, placement.Limits{})
+		_, high := halves(at(2, 5))
+		for release, want := range []string{`[""]`, `["0" "1"]`} {
+			old.monitor.Announce(func(f *failure.Fitness) { f.Release = uint8(release) })
+			await(t, "it is heard", func() bool {
+				known := s.monitor.Health(other.Peer())
+				return known.Life != "" && int(known.Release) == release
+			})
+			if must(t, s.makeWay(high)); s.held() != want {
+				t.Errorf("beside release %d it holds %s", release, s.held())
 			}
-			net := rpctest.New()
-			late := startHost(t, net, me, placement.Limits{}, birth())
-			late.applies(updateEntry(lowerDoc, "old"))
-			commits(t, upperDoc, late, startHost(t, net, other, placement.Limits{}, low, high))
-			if got, err := late.timestamp(lowerDoc); got != 1 {
-				t.Errorf("its copy of the other half, which may be the last, has timestamp %d, %v", got, err)
-			}
-		})
-	}
+		}
+	})
 }
 
 func TestAVoterThatMissedTwoSplitsKeepsEveryPartAndTakesNoEntryForThem(t *testing.T) {
@@ -128,6 +142,7 @@ func TestAVoterThatMissedTwoSplitsKeepsEveryPartAndTakesNoEntryForThem(t *testin
 	s.applies(updateEntry(lowerDoc, "old"), updateEntry(upperDoc, "old"))
 	deep := birth()
 	deep.Applied, deep.Documents.Prefix = at(3, 20), keyspace.PrefixOf(0b11<<62, 2)
+	deep.Lineage = []position{at(2, 10), at(3, 15)}
 	must(t, s.makeWay(deep))
 	must(t, s.installs(deep))
 	lower, _ := s.timestamp(lowerDoc)
@@ -146,9 +161,9 @@ func TestALogWithASplitIsHalvedOnlyIfThatIsKnownNotToBeTheCommittedOne(t *testin
 		s := newSubject(t, birth())
 		s.appends(0, splitEntry())
 		_, high := halves(split)
-		err := s.makeWay(high)
-		if got := fmt.Sprint(s.held(), " ", s.Report().Missed); got != want || (err == nil) != (split != position{}) {
-			t.Errorf("split at %v: got %s, %v", split, got, err)
+		must(t, s.makeWay(high))
+		if got := fmt.Sprint(s.held(), " ", s.Report().Missed); got != want {
+			t.Errorf("split at %v: got %s", split, got)
 		}
 	}
 }

@@ -184,7 +184,7 @@ func (b *Batch) Commit(d Durability) error {
 func (b *Batch) Start() (finish func() error, err error) {
 	var wait func() error
 	if b.seal(Synced); b.err == nil {
-		wait, b.err = b.s.startSync(b.spill)
+		wait, b.err = b.s.startSync(b.spill, b.s.witness.advance)
 	}
 	if b.err != nil {
 		defer b.Discard()
@@ -192,9 +192,7 @@ func (b *Batch) Start() (finish func() error, err error) {
 	}
 	return func() error {
 		defer b.Discard()
-		if b.err = wait(); b.err == nil {
-			b.err = b.s.witness.advance()
-		}
+		b.err = wait()
 		return b.Err()
 	}, nil
 }

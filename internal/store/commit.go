@@ -21,8 +21,8 @@ func (s *Store) write(call func() error) error {
 }
 
 // startSync commits a batch, and returns a function that waits until it is on the
-// disk. That must be called.
-func (s *Store) startSync(b *pebble.Batch) (wait func() error, err error) {
+// disk, and then calls synced. It must be called.
+func (s *Store) startSync(b *pebble.Batch, synced func() error) (wait func() error, err error) {
 	began := s.pace.begin()
 	if err := s.write(func() error { return s.db.ApplyNoSyncWait(b, pebble.Sync) }); err != nil {
 		s.pace.end(began)
@@ -30,11 +30,11 @@ func (s *Store) startSync(b *pebble.Batch) (wait func() error, err error) {
 	}
 	return func() error {
 		defer s.pace.end(began)
-		err := b.SyncWait()
-		if err != nil {
+		if err := b.SyncWait(); err != nil {
 			s.failure.CompareAndSwap(nil, new(fmt.Errorf("an earlier write to the disk failed: %w", err)))
+			return err
 		}
-		return err
+		return synced()
 	}, nil
 }
 
@@ -45,7 +45,7 @@ func (s *Store) Sync() error {
 	if err := b.LogData(nil, nil); err != nil {
 		return err
 	}
-	wait, err := s.startSync(b)
+	wait, err := s.startSync(b, func() error { return nil })
 	if err != nil {
 		return err
 	}

@@ -17,31 +17,35 @@ const (
 // pace times the writes that wait for the disk.
 type pace struct {
 	mu sync.Mutex
-	// began has the start of each write under way, the oldest first.
-	began []time.Time
-	usual time.Duration
+	// writes are those under way, the oldest first.
+	writes []timing
+	usual  time.Duration
 }
 
-func (p *pace) limit() time.Duration { return min(max(stuckFactor*p.usual, leastStuck), mostStuck) }
+// timing is when a write began, and how long it may take.
+type timing struct {
+	began time.Time
+	limit time.Duration
+}
 
-func (p *pace) begin() time.Time {
+func (p *pace) begin() timing {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	now := time.Now()
-	p.began = append(p.began, now)
-	return now
+	w := timing{time.Now(), min(max(stuckFactor*p.usual, leastStuck), mostStuck)}
+	p.writes = append(p.writes, w)
+	return w
 }
 
-// end lets the usual time rise at once and sink slowly. A write that hung counts
-// as no more than the limit, so one outage does not hide the next, while a disk
+// end lets the usual time rise at once and sink by halves. A write that hung counts
+// as no more than its limit, so one outage does not hide the next, while a disk
 // that is always slow soon stops counting as stuck.
-func (p *pace) end(began time.Time) {
+func (p *pace) end(w timing) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	i := slices.Index(p.began, began)
-	p.began = slices.Delete(p.began, i, i+1)
-	took := min(time.Since(began), p.limit())
-	p.usual = max(took, p.usual-(p.usual-took)/4)
+	i := slices.Index(p.writes, w)
+	p.writes = slices.Delete(p.writes, i, i+1)
+	took := min(time.Since(w.began), w.limit)
+	p.usual = max(took, (p.usual+took)/2)
 }
 
 // SyncTime returns about how long a synced commit has taken lately, at worst.
@@ -57,5 +61,5 @@ func (s *Store) Stuck() bool {
 	p := &s.pace
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return len(p.began) > 0 && time.Since(p.began[0]) > p.limit()
+	return len(p.writes) > 0 && time.Since(p.writes[0].began) > p.writes[0].limit
 }

@@ -35,3 +35,17 @@ func TestADiskIsStuckOnlyWhenFarSlowerThanIsUsualForIt(t *testing.T) {
 		}
 	})
 }
+
+func TestOneHangCountsOnceHoweverManyWritesWaitForIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var s Store
+		waiting := []timing{s.pace.begin(), s.pace.begin(), s.pace.begin()}
+		time.Sleep(time.Minute)
+		for _, w := range waiting {
+			s.pace.end(w)
+		}
+		if s.SyncTime() != leastStuck {
+			t.Errorf("a sync now counts as taking %v", s.SyncTime())
+		}
+	})
+}

@@ -49,14 +49,9 @@ func (rec *Record) Found(b *store.Batch) {
 	consensus.Found(b, rec.Anchor(), rec.Applied)
 }
 
-// Descends reports whether the group came of splits of the given prefix.
-func (rec *Record) Descends(from keyspace.Prefix) bool {
-	return from.Len < rec.Prefix().Len && from.Contains(rec.Anchor())
-}
-
 // SplitOf returns the entry at which an ancestor split, or zero if that is not known.
 func (rec *Record) SplitOf(ancestor keyspace.Prefix, era uint64) consensus.Position {
-	if era != rec.Era || !rec.Descends(ancestor) || int(ancestor.Len) >= len(rec.Lineage) {
+	if era != rec.Era || !ancestor.Contains(rec.Anchor()) || int(ancestor.Len) >= len(rec.Lineage) {
 		return consensus.Position{}
 	}
 	return rec.Lineage[ancestor.Len]

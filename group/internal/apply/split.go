@@ -53,10 +53,3 @@ func Cleave(s *store.Store, rec Record, at consensus.Position) error {
 		return bear(b, rec.Sibling())
 	})
 }
-
-// IsSplit reports whether an entry's data proposes a split.
-func IsSplit(data []byte) bool {
-	var header Header
-	_, err := wire.Next(data, &header)
-	return err == nil && header.Kind == Split
-}

@@ -139,36 +139,18 @@ func (n *Node) Covers(p Position) bool {
 	return n.End().Index >= p.Index && (n.Applied() >= p.Index || n.Holds(p)) && n.cfg.Store.Sync() == nil
 }
 
-// Unapplied visits the data of the proposals in a stopped Node's log that the
-// Machine has not taken.
-func (n *Node) Unapplied(visit func(data []byte)) error {
-	return n.walk(n.End().Index, func(entry *raft.Log) error {
-		if entry.Type == raft.LogCommand {
-			visit(entry.Data)
-		}
-		return nil
-	})
-}
-
 // Replay applies the log of a stopped Node through an index, which the caller knows
 // or declares to be committed.
 func (n *Node) Replay(through uint64) error {
-	err := n.walk(through, n.apply)
-	if err == nil {
-		_, err = n.cfg.Machine.Flush()
-	}
-	return err
-}
-
-func (n *Node) walk(through uint64, visit func(*raft.Log) error) error {
 	for index := n.Applied() + 1; index <= through; index++ {
 		var entry raft.Log
 		if err := n.log.GetLog(index, &entry); err != nil {
 			return fmt.Errorf("read entry %d: %w", index, err)
 		}
-		if err := visit(&entry); err != nil {
+		if err := n.apply(&entry); err != nil {
 			return err
 		}
 	}
-	return nil
+	_, err := n.cfg.Machine.Flush()
+	return err
 }

@@ -195,13 +195,12 @@ func (l *Lead) Change(ctx context.Context, change Change, id member.ID, membersI
 	return nil
 }
 
-// Reaches reports whether another member could lead, and takes at least so many
-// members for live. One of an earlier release does not say how many.
-func (l *Lead) Reaches(ctx context.Context, id member.ID, members int) bool {
-	for _, theirs := range l.node.probe(ctx, member.List{{ID: id, Voter: true}}, confirmTimeout) {
-		return theirs.Able && (theirs.Reach == 0 || theirs.Reach >= members)
-	}
-	return false
+// Reaches asks another member whether so many voters answer it. One of an earlier
+// release cannot say.
+func (l *Lead) Reaches(id member.ID, voters int) (bool, error) {
+	ctx, cancel := context.WithTimeout(l, 2*confirmTimeout)
+	defer cancel()
+	return member.Call[bool](ctx, l.node.cfg.Line, member.Reach, id, voters)
 }
 
 // HandOver makes another voter responsible. The caller proposes nothing meanwhile,

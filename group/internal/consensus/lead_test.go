@@ -156,3 +156,15 @@ func TestAStoppedNodeAppliesAndAnswersNothingMore(t *testing.T) {
 		}
 	})
 }
+
+func TestAMemberCountsOnlyThoseThatAnswerAsWithinItsReach(t *testing.T) {
+	inGroup(t, "abc", "abc", func(t *testing.T, g *group) {
+		lead := g.settle("a").Lead()
+		for _, deaf := range []bool{false, true} {
+			g.peers["c"].only(func(member.Message) bool { return !deaf }) // its alive messages go on
+			if enough, err := lead.Reaches("b/1", 3); enough == deaf || err != nil {
+				t.Errorf("with c deaf %v: got %v, %v", deaf, enough, err)
+			}
+		}
+	})
+}

@@ -183,6 +183,8 @@ func (n *Node) Receive(ctx context.Context, m member.Message) ([]byte, error) {
 		return member.Serve(ctx, m, n.onCampaign)
 	case member.Resigned:
 		return member.Serve(ctx, m, n.onResigned)
+	case member.Reach:
+		return member.Serve(ctx, m, n.onReach)
 	case member.ReadIndex:
 		return member.Serve(ctx, m, n.onReadIndex)
 	default:

@@ -11,7 +11,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ctrm-project/ctrm/internal/store"
-	"github.com/ctrm-project/ctrm/internal/wire"
 )
 
 func TestACrashBetweenTheWritesOfAVoteLeavesTheOldVote(t *testing.T) {
@@ -48,20 +47,6 @@ func TestOnlyALogOfTheSameOrALaterEraCountsAsForgotten(t *testing.T) {
 		if got := c.ballot.Forgot(c.era); got != c.forgot {
 			t.Errorf("%+v in era %d: got %v", c.ballot, c.era, got)
 		}
-	}
-}
-
-func TestPeersOfTheFirstReleaseUnderstandTheLongerStanding(t *testing.T) {
-	var first struct {
-		_struct                             bool `codec:",toarray"` //nolint:unused // read by the codec
-		Term                                uint64
-		Last                                Position
-		Leading, Leaderless, Electing, Able bool
-	}
-	must(t, wire.Unmarshal(wire.Marshal(&standing{Term: 3, Able: true, Reach: 5}), &first))
-	var now standing
-	if must(t, wire.Unmarshal(wire.Marshal(&first), &now)); now != (standing{Term: 3, Able: true}) {
-		t.Errorf("it came back as %+v", now)
 	}
 }
 

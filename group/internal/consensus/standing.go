@@ -87,8 +87,7 @@ func (v *lastVote) pending(after uint64, grace time.Duration) bool {
 	return v.term > after && (v.writing || time.Since(v.at) < grace)
 }
 
-// standing is the reply to a probe. A new field goes last, where earlier releases
-// ignore it.
+// standing is the reply to a probe.
 type standing struct {
 	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
 
@@ -99,8 +98,6 @@ type standing struct {
 	Leading, Leaderless, Electing bool
 	// Able says that it is a voter, and fit to lead.
 	Able bool
-	// Reach is the number of members that it takes for live, or 0 for not known.
-	Reach int
 }
 
 // onProbe answers without Raft's main loop, which may be waiting for the disk. Raft
@@ -117,7 +114,6 @@ func (n *Node) standing() standing {
 		Term: n.Term(), Last: n.End(), Leading: leader == n.self, Leaderless: seeking,
 		Electing: seeking && n.votes.cast.pending(n.contact.Load().term, n.grace()),
 		Able:     own.Fit() && list.Votes(n.self) && !n.cfg.Outrun,
-		Reach:    list.Count(func(m member.Seat) bool { return !n.lost(m.ID) }),
 	}
 }
 
@@ -154,4 +150,15 @@ func (n *Node) HasMajority(ctx context.Context) bool {
 		answering[id] = theirs.Last != Position{}
 	}
 	return list.Majority(func(id member.ID) bool { return answering[id] })
+}
+
+// onReach reports whether so many voters, with this one, answer it.
+func (n *Node) onReach(ctx context.Context, _ member.ID, voters *int) (bool, error) {
+	missing := *voters - 1
+	for range n.probe(ctx, n.Members(), confirmTimeout) {
+		if missing--; missing <= 0 {
+			break
+		}
+	}
+	return missing <= 0, nil
 }

@@ -26,6 +26,7 @@ const (
 	Diverged                  // audit
 	Resigned                  // consensus
 	Lineage                   // the host
+	Reach                     // consensus
 )
 
 // Envelope starts every message; the body follows it. The overlay admits only

@@ -7,8 +7,8 @@ package steward
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -96,6 +96,7 @@ func (s *Steward) Run() {
 			sufficed = clock
 		} else if clock-sufficed > shortBeats*notify.Beat {
 			s.passOn(view)
+			view = s.view(rec) // that may have taken a while
 			sufficed = clock
 		}
 		s.judgeLearners(&view, shunned)
@@ -134,7 +135,12 @@ func (s *Steward) take(step placement.Step, rec *apply.Record) error {
 	defer cancel()
 	switch step.Action {
 	case placement.HandOver:
-		return s.handOver(ctx, id, min(rec.Settings.AckThreshold, s.heard(rec)))
+		if threshold := rec.Settings.AckThreshold; threshold > rec.Members.Quorum() && s.Shortage() == nil {
+			if enough, err := s.cfg.Lead.Reaches(id, threshold); err == nil && !enough {
+				return errors.New("the successor reaches fewer members than the ack threshold")
+			}
+		}
+		return s.handOver(ctx, id)
 	case placement.Split:
 		s.cfg.Step(state.Splitting)
 		return s.cfg.Proposer.Submit(ctx, apply.Split, wire.Marshal(rec.Prefix())).Err
@@ -148,12 +154,9 @@ func (s *Steward) take(step placement.Step, rec *apply.Record) error {
 	return nil
 }
 
-// handOver makes another voter responsible, if it reaches so many members. Writes
-// in flight finish first and new ones wait, so none is left in doubt.
-func (s *Steward) handOver(ctx context.Context, to member.ID, reach int) error {
-	if !s.cfg.Lead.Reaches(ctx, to, reach) {
-		return errors.New("the successor is unfit, or out of touch with members")
-	}
+// handOver makes another voter responsible. Writes in flight finish first and new
+// ones wait, so none is left in doubt.
+func (s *Steward) handOver(ctx context.Context, to member.ID) error {
 	ctx, cancel := context.WithTimeout(ctx, handOverTimeout+handOverSyncs*s.cfg.SyncTime())
 	defer cancel()
 	drained, resume := s.cfg.Proposer.Pause(ctx)
@@ -165,14 +168,23 @@ func (s *Steward) handOver(ctx context.Context, to member.ID, reach int) error {
 }
 
 // passOn hands over to a voter that reaches as many members as the ack threshold,
-// where a partial partition keeps this peer from them. The choice is random, since
-// a voter can be wrong about that, and two such could pass it back and forth.
+// where a partial partition keeps this peer from them. Those that do not reach as
+// many take a while to say so, and so all are asked at once.
 func (s *Steward) passOn(view placement.View) {
-	for _, i := range rand.Perm(len(view.Members)) {
-		m := view.Members[i]
-		if m.ID != view.Self && m.Voter && m.Health == placement.Live && m.CaughtUp && s.handOver(s.cfg.Lead, member.ID(m.ID), view.AckThreshold) == nil {
-			return
+	able := make(chan member.ID, len(view.Members))
+	var asking sync.WaitGroup
+	for _, m := range view.Members {
+		if id := member.ID(m.ID); id != s.cfg.Self && m.Voter && m.CaughtUp && s.cfg.Lead.Hears(id) {
+			asking.Go(func() {
+				if enough, _ := s.cfg.Lead.Reaches(id, view.AckThreshold); enough {
+					able <- id
+				}
+			})
 		}
+	}
+	asking.Wait()
+	for len(able) > 0 && s.handOver(s.cfg.Lead, <-able) != nil {
+		continue
 	}
 }
 
@@ -184,7 +196,7 @@ func (s *Steward) Abdicate(ctx context.Context) {
 		if successor == "" {
 			return
 		}
-		if err := s.handOver(ctx, member.ID(successor), 0); err != nil {
+		if err := s.handOver(ctx, member.ID(successor)); err != nil {
 			s.cfg.Logger.Debug("could not hand over", zap.Error(err))
 		}
 		for i, m := range view.Members {

@@ -86,10 +86,6 @@ func (s *Steward) judgeLearners(view *placement.View, shunned map[string]time.Ti
 	}
 }
 
-func (s *Steward) heard(rec *apply.Record) int {
-	return rec.Members.Count(func(m member.Seat) bool { return s.cfg.Lead.Hears(m.ID) })
-}
-
 // noteShortage renews what Shortage and Crowded return.
 func (s *Steward) noteShortage(rec *apply.Record) (err error) {
 	voters := rec.Members.Voters()
@@ -100,9 +96,10 @@ func (s *Steward) noteShortage(rec *apply.Record) (err error) {
 		}
 	}
 	s.crowded.Store(crowded)
-	if up := voters.Count(func(m member.Seat) bool { return s.cfg.Lead.Hears(m.ID) }); up < voters.Quorum() {
+	heard := func(m member.Seat) bool { return s.cfg.Lead.Hears(m.ID) }
+	if up := voters.Count(heard); up < voters.Quorum() {
 		err = state.NotApplied("only %d of the group's %d voters can be reached", up, len(voters))
-	} else if up := s.heard(rec); up < rec.Settings.AckThreshold {
+	} else if up := rec.Members.Count(heard); up < rec.Settings.AckThreshold {
 		err = state.NotApplied("only %d members can be reached, and the ack threshold is %d", up, rec.Settings.AckThreshold)
 	}
 	s.shortage.Store(&err)

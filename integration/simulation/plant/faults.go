@@ -75,7 +75,7 @@ var faults = []fault{
 func (n *Node) elect() {`},
 	}},
 	{"half-waits-for-its-sibling", []edit{
-		{file: "group/split.go", old: "if r == nil || r.anchor == rec.Anchor() ||", new: "if true || r.anchor == rec.Anchor() ||"},
+		{file: "group/split.go", old: "if split.Index == 0 ||", new: "if true ||"},
 		{file: "group/lifecycle.go", old: "		h.crew.Go(func() { h.watchForSplit(r) })\n", new: ""},
 	}},
 }
