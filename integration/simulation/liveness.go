@@ -21,6 +21,9 @@ const (
 	// slowBound applies if a member's disk has been slow.
 	slowBound = 15 * time.Second
 
+	// proposeTime is the longest that a change of members waits for its place in the log.
+	proposeTime = 5 * time.Second
+
 	lookPeriod = 250 * time.Millisecond
 	// probeAfter is how long a member is left alone after it has served.
 	probeAfter = 4 * time.Second
@@ -91,9 +94,8 @@ func (r *round) demandProgress(ctx context.Context) {
 			r.review()
 			for _, g := range r.groups {
 				g.noteVoters()
-				docs, prefix := r.trial.Documents(), g.prefix.String()
-				if i := slices.IndexFunc(docs, func(doc trial.Document) bool { return doc.Under(prefix) }); i >= 0 {
-					r.sendProbes(ctx, &probes, g, docs[i])
+				if doc, ok := r.documentUnder(g.prefix.String()); ok {
+					r.sendProbes(ctx, &probes, g, doc)
 					r.judgeProgress(g)
 				}
 			}
@@ -124,7 +126,7 @@ func (r *round) sendProbes(ctx context.Context, wg *sync.WaitGroup, g *groupStat
 					}
 					*last = time.Now()
 					// A later entry has committed, so the change has too, or never will.
-					if writes && began.Sub(g.changing) > time.Second {
+					if writes && began.Sub(g.changing) > proposeTime {
 						g.changing = time.Time{}
 					}
 				})

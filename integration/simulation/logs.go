@@ -1,7 +1,6 @@
 package simulation
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 
@@ -36,24 +35,27 @@ type tenure struct {
 	term   uint64
 }
 
+// lineEncoder makes no map. That would draw a random number from the runtime, and a
+// run with more logging would go another way.
+var lineEncoder = zapcore.NewConsoleEncoder(zapcore.EncoderConfig{
+	MessageKey: "message", ConsoleSeparator: " ", SkipLineEnding: true, EncodeDuration: zapcore.StringDurationEncoder,
+})
+
 // logTap reads the log of one process.
 type logTap struct {
 	*process
 	fields []zapcore.Field
 }
 
-func newLogTap(pr *process) logTap { return logTap{process: pr} }
-
-func (t logTap) Enabled(level zapcore.Level) bool {
-	return level >= min(t.world.options.LogLevel, zapcore.InfoLevel)
-}
+// Enabled leaves the choice to Check, so that peers do the same work at any level.
+func (logTap) Enabled(zapcore.Level) bool { return true }
 
 func (t logTap) With(fields []zapcore.Field) zapcore.Core {
 	return logTap{t.process, slices.Concat(t.fields, fields)}
 }
 
 func (t logTap) Check(e zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
-	if t.Enabled(e.Level) && t.alive() {
+	if e.Level >= min(t.world.options.LogLevel, zapcore.InfoLevel) && t.alive() {
 		return checked.AddCore(e, t)
 	}
 	return checked
@@ -63,11 +65,13 @@ func (logTap) Sync() error { return nil }
 
 func (t logTap) Write(e zapcore.Entry, fields []zapcore.Field) error {
 	w, p := t.world, t.peer
-	values, line := zapcore.NewMapObjectEncoder(), p.id+": "+e.Message
-	for _, f := range slices.Concat(t.fields, fields) {
-		f.AddTo(values)
-		line += fmt.Sprintf(" %s=%v", f.Key, values.Fields[f.Key])
+	fields = slices.Concat(t.fields, fields)
+	encoded, err := lineEncoder.EncodeEntry(e, fields)
+	if err != nil {
+		return err
 	}
+	defer encoded.Free()
+	line := p.id + ": " + encoded.String()
 	i := slices.IndexFunc(milestones, func(m milestone) bool { return strings.HasPrefix(e.Message, m.message) })
 	w.locked(func() {
 		switch {
@@ -80,7 +84,7 @@ func (t logTap) Write(e zapcore.Entry, fields []zapcore.Field) error {
 			w.note("%s", line)
 			w.reached[milestones[i].counted]++
 			if milestones[i].event == elected {
-				w.noteTenure(p, values.Fields)
+				w.noteTenure(t.process, fields)
 			}
 			if ev := milestones[i].event; ev != "" {
 				w.nemesis.notice(p, ev)
@@ -92,15 +96,25 @@ func (t logTap) Write(e zapcore.Entry, fields []zapcore.Field) error {
 	return nil
 }
 
-func (w *world) noteTenure(p *peer, fields map[string]any) {
+func (w *world) noteTenure(pr *process, logged []zapcore.Field) {
+	p, values := pr.peer, zapcore.NewMapObjectEncoder()
+	for _, f := range logged {
+		f.AddTo(values)
+	}
+	fields := values.Fields
+	prefix, named := fields["prefix"].(string)
 	anchor, _ := fields["anchor"].(string)
 	term, _ := fields["term"].(uint64)
 	t := tenure{anchor, term}
 	switch other := w.tenures[t]; {
-	case anchor == "" || term == 0:
-		w.violate(ruleOneLeader, "the log line of an election must have the fields anchor and term, and has %v", fields)
+	case !named || anchor == "" || term == 0:
+		w.violate(ruleOneLeader, "the log line of an election must have the fields prefix, anchor and term, and has %v", fields)
 	case other != nil && other != p:
 		w.violate(ruleOneLeader, "both %s and %s were responsible for group %s in term %d", other, p, anchor, term)
 	}
 	w.tenures[t] = p
+	select {
+	case w.elections <- election{pr, prefix}:
+	default:
+	}
 }

@@ -57,7 +57,7 @@ func (pr *process) run() {
 	c, err := core.Start(core.Config{
 		FS: pr.disk, Path: storePath, Alone: func() bool { return false }, Halt: pr.halt,
 		Groups: group.Config{
-			Overlay: pr.node, Logger: zap.New(newLogTap(pr)), Metrics: metrics.New(), OnStep: pr.reach,
+			Overlay: pr.node, Logger: zap.New(logTap{process: pr}), Metrics: metrics.New(), OnStep: pr.reach,
 			ReplaceAfter: w.settings.replaceAfter, LogTail: w.settings.tail, AuditEvery: 10 * time.Second, Day: time.Minute,
 		},
 	})

@@ -46,6 +46,15 @@ func (w *world) newRound(number int, seed uint64, length time.Duration) *round {
 
 func (r *round) path(pr *process) trial.Path { return trial.Via(pr.peer.id, service{pr, r.names}) }
 
+func (r *round) documentUnder(prefix string) (trial.Document, bool) {
+	for _, doc := range r.trial.Documents() {
+		if doc.Under(prefix) {
+			return doc, true
+		}
+	}
+	return trial.Document{}, false
+}
+
 // play reports whether every rule held, and writes the operations to history.
 func (r *round) play(s schedule, history io.Writer) bool {
 	watching, stopWatching := context.WithCancel(r.ctx)
@@ -85,6 +94,7 @@ func (r *round) suffer(s schedule) {
 	defer cancel()
 	var probing sync.WaitGroup
 	probing.Go(func() { r.demandProgress(ctx) })
+	probing.Go(func() { r.chaseElections(ctx) })
 	r.trial.Load(ctx)
 	probing.Wait()
 	r.locked(func() {

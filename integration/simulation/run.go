@@ -30,15 +30,15 @@ type Plan struct {
 func Draw(seed uint64) Plan {
 	d := newDice(seed)
 	p := Plan{seed: seed, settings: drawSettings(d.fork()), rest: d.Uint64()}
-	s := p.settings
+	s, focus := p.settings, allEvents[seed%uint64(len(allEvents))]
 	if !s.recovers {
-		p.schedules = []schedule{drawSchedule(d, faultTime, s.joiners)}
+		p.schedules = []schedule{drawSchedule(d, faultTime, s.joiners, focus)}
 		return p
 	}
-	late := d.IntN(max(0, s.founders+s.joiners-s.Replicas-2) + 1) // the first round needs a peer to spare
-	late = min(late, s.joiners)
+	// Some join only after the recovery, but the first round needs peers to spare.
+	late := min(d.IntN(s.founders+s.joiners-s.Replicas-1), s.joiners)
 	strays := entry{at: d.upTo(3 * time.Second), faults: []fault{{kind: stray, aim: anyPeer, seed: d.Uint64()}}}
-	p.schedules = []schedule{slices.Insert(drawSchedule(d, faultTime/2, s.joiners-late), 0, strays), drawSchedule(d, faultTime/2, late)}
+	p.schedules = []schedule{slices.Insert(drawSchedule(d, faultTime/2, s.joiners-late, focus), 0, strays), drawSchedule(d, faultTime/2, late, focus)}
 	return p
 }
 

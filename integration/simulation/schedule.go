@@ -43,7 +43,10 @@ type swarm struct {
 
 // drawSchedule leaves the faults in bursts, so that they overlap, with lulls
 // between them in which the cluster must serve in spite of those that last.
-func drawSchedule(d dice, length time.Duration, joiners int) (s schedule) {
+//
+// One fault waits for the focus from the start. Seeds take turns at that, so that
+// even the rarest event is aimed at in a long run.
+func drawSchedule(d dice, length time.Duration, joiners int, focus event) (s schedule) {
 	sw := swarm{
 		dice: d, kinds: someOf(d, 2+d.IntN(5), kinds),
 		events: someOf(d, 1+d.IntN(4), slices.Concat(allEvents, favoured)), long: oneOf(d, 0, 0.15, 0.3, 0.6),
@@ -51,13 +54,24 @@ func drawSchedule(d dice, length time.Duration, joiners int) (s schedule) {
 	if d.chance(0.3) { // one mild fault everywhere, as a background to the others
 		s = append(s, entry{faults: []fault{{kind: oneOf(d, climates...), aim: allPeers, lasts: length, seed: d.Uint64()}}})
 	}
+	first := sw.aimed(0, focus)
+	if slices.Contains(constant, focus) {
+		first.at = d.upTo(length / 2)
+	}
+	first.skip = 0
+	s = append(s, first)
 	for range joiners {
 		s = append(s, entry{at: d.upTo(length * 2 / 3), faults: []fault{{kind: join, aim: nobody}}})
 	}
 	aimed, lull := oneOf(d, 0.3, 0.6, 0.8), oneOf(d, 3*time.Second, 10*time.Second, 25*time.Second)
 	for at := d.upTo(2 * time.Second); at < length; at += time.Second + d.upTo(lull) {
 		for range 1 + d.IntN(3) {
-			s = append(s, sw.entry(at, d.chance(aimed)))
+			if d.chance(aimed) {
+				s = append(s, sw.aimed(at, oneOf(d, sw.events...)))
+			} else {
+				victims := oneOf(d, aLeader, aLeader, aLeader, anyPeer, anyPeer, somePeers, somePeers, allPeers)
+				s = append(s, entry{at: at, faults: []fault{sw.fault(sw.kinds, victims)}})
+			}
 			at += d.between(10*time.Millisecond, 2*time.Second)
 		}
 	}
@@ -66,13 +80,8 @@ func drawSchedule(d dice, length time.Duration, joiners int) (s schedule) {
 	return s
 }
 
-func (sw swarm) entry(at time.Duration, aimed bool) entry {
-	e := entry{at: at}
-	if !aimed {
-		e.faults = []fault{sw.fault(sw.kinds, oneOf(sw.dice, aLeader, aLeader, aLeader, anyPeer, anyPeer, somePeers, somePeers, allPeers))}
-		return e
-	}
-	e.on, e.skip = oneOf(sw.dice, sw.events...), sw.IntN(3)
+func (sw swarm) aimed(at time.Duration, on event) entry {
+	e := entry{at: at, on: on, skip: sw.IntN(3)}
 	if slices.Contains(constant, e.on) {
 		e.skip = sw.IntN(20)
 	} else if sw.chance(0.5) {

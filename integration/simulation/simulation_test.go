@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math"
 	"os"
@@ -95,6 +96,8 @@ func TestSeeds(t *testing.T) {
 func runSeed(t *testing.T, seed uint64, logs *zapcore.Level) (result Result) {
 	plan, journal := Draw(seed), &bytes.Buffer{}
 	rerun := fmt.Sprintf("CTRM_SEEDS=1 CTRM_FIRST_SEED=%d CTRM_LOGS=info go test -v -run TestSeeds ./integration/simulation", seed)
+	// The command plant builds this test its own way, and knows how to do so again.
+	rerun = cmp.Or(os.Getenv("CTRM_RERUN"), rerun)
 	options := Options{Journal: journal, LogLevel: zapcore.ErrorLevel}
 	if logs != nil {
 		options = Options{Journal: os.Stdout, LogLevel: *logs}
@@ -107,7 +110,9 @@ func runSeed(t *testing.T, seed uint64, logs *zapcore.Level) (result Result) {
 	})
 	defer watchdog.Stop()
 
-	collectWithDeepStacks()
+	if os.Getenv("GOGC") != "off" { // a collection leaves the heap different each time
+		collectWithDeepStacks()
+	}
 	cryptotest.SetGlobalRandom(t, seed)
 	synctest.Test(t, func(*testing.T) {
 		result = plan.Run(options)

@@ -28,6 +28,8 @@ type world struct {
 	running sync.WaitGroup
 	// mended fires when a fault of a disk ends.
 	mended notify.Signal
+	// elections has those that are still to be chased. It drops any that do not fit.
+	elections chan election
 
 	mu        sync.Mutex
 	admitted  int
@@ -45,6 +47,7 @@ func newWorld(s settings, d dice, options Options) *world {
 	w := &world{
 		options: options, settings: s, began: time.Now(), nemesis: &nemesis{}, groups: atlas{newGroupState(keyspace.Prefix{})},
 		unsoundAt: map[[2]*peer]time.Time{}, tenures: map[tenure]*peer{}, reached: map[string]int{},
+		elections: make(chan election, 4),
 	}
 	w.ctx, w.abort = context.WithCancel(context.Background())
 	w.net = network.New(network.Config{Latency: s.latency, Jitter: s.latency, Rand: d.fork().Rand, Observe: w.observe})

@@ -14,6 +14,7 @@ import (
 	"os/signal"
 	"slices"
 	"strings"
+	"syscall"
 )
 
 const usage = `usage: go run ./integration/simulation/plant [flags] [FAULT...]
@@ -40,7 +41,7 @@ func main() {
 		return
 	}
 	if err == nil {
-		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 		err = o.run(ctx, os.Stdout)
 		stop()
 	}
@@ -114,7 +115,7 @@ func (o options) hunt(ctx context.Context, f fault, out io.Writer) (bool, error)
 	}
 	for i := range o.seeds {
 		seed := o.first + i
-		got, err := runSeed(ctx, program, seed, o.exact)
+		got, err := runSeed(ctx, program, f, seed, o.exact)
 		if err != nil {
 			return false, fmt.Errorf("seed %d: %w", seed, err)
 		}

@@ -18,9 +18,10 @@ type outcome struct{ history, broken, report string }
 
 // runSeed gives the seed a process of its own, so that a panic ends only that seed,
 // and what ran before has no bearing on it.
-func runSeed(ctx context.Context, program string, seed uint64, exact bool) (outcome, error) {
+func runSeed(ctx context.Context, program string, f fault, seed uint64, exact bool) (outcome, error) {
 	cmd := exec.CommandContext(ctx, program, "-test.v", "-test.run", "^TestSeeds$")
-	cmd.Env = append(os.Environ(), "CTRM_SEEDS=1", fmt.Sprint("CTRM_FIRST_SEED=", seed))
+	rerun := fmt.Sprintf("CTRM_LOGS=info go run ./integration/simulation/plant -exact=%v -v -first %d -seeds 1 %s", exact, seed, f.name)
+	cmd.Env = append(os.Environ(), "CTRM_SEEDS=1", fmt.Sprint("CTRM_FIRST_SEED=", seed), "CTRM_RERUN="+rerun)
 	if exact {
 		cmd.Env = append(cmd.Env, exactEnvironment...)
 	}
