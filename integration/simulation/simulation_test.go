@@ -24,8 +24,6 @@ const (
 	longRun = 200
 	// maxFindings keeps one cause with many effects from burying the schedule.
 	maxFindings = 10
-	// frozenAfter is far more real time than a seed takes, even with the race detector.
-	frozenAfter = 3 * time.Minute
 )
 
 // request is what the environment asks for.
@@ -103,18 +101,15 @@ func runSeed(t *testing.T, seed uint64, logs *zapcore.Level) (result Result) {
 		options = Options{Journal: os.Stdout, LogLevel: *logs}
 		fmt.Print(plan)
 	}
-	watchdog := time.AfterFunc(frozenAfter, func() {
-		debug.SetTraceback("all")
-		panic(fmt.Sprintf("seed %d is frozen. The simulated clock stands still while a goroutine spins or waits for a "+
-			"sync.Mutex; look for one below, and for the holder that waits for a disk, a timer or a peer.\n%s%s", seed, plan, rerun))
-	})
-	defer watchdog.Stop()
+	var dog watchdog
+	defer dog.watch(fmt.Sprintf("seed %d:\n%s%s", seed, plan, rerun))()
 
 	if os.Getenv("GOGC") != "off" { // a collection leaves the heap different each time
 		collectWithDeepStacks()
 	}
 	cryptotest.SetGlobalRandom(t, seed)
 	synctest.Test(t, func(*testing.T) {
+		defer dog.feed()()
 		result = plan.Run(options)
 		time.Sleep(time.Minute) // for the timers that libraries leave behind
 	})

@@ -90,6 +90,8 @@ func TestCallsAreSeenAndRepeatedButNotOnTheLaneOfRequests(t *testing.T) {
 			}
 		}
 		n.Wait()
+		mu.Lock()
+		defer mu.Unlock()
 		slices.Sort(events)
 		want := []string{"saw entries hi", "saw entries hi", "served entries from a", "served entries from a", "served requests from a"}
 		if !slices.Equal(events, want) {
