@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/anishathalye/porcupine"
@@ -87,14 +88,24 @@ func (j *judge) checkOrder(patience time.Duration) *porcupine.LinearizationInfo 
 	if len(steps) == 0 {
 		return nil
 	}
-	result, info := porcupine.CheckOperationsVerbose(model, steps, patience)
-	switch result {
-	case porcupine.Ok:
-	case porcupine.Illegal:
+	// A simulated clock stands still during the search, so its work is bounded too.
+	const maxTries = 20_000_000
+	var tries atomic.Int64
+	bounded := model
+	bounded.Step = func(state, input, output any) (bool, any) {
+		if tries.Add(1) > maxTries {
+			return false, state
+		}
+		return model.Step(state, input, output)
+	}
+	result, info := porcupine.CheckOperationsVerbose(bounded, steps, patience)
+	switch {
+	case result == porcupine.Ok:
+	case result == porcupine.Illegal && tries.Load() <= maxTries:
 		misfit := firstMisfit(steps, info)
 		j.violate(RuleLinearizable, "no order explains %q, %s", misfit.Input, misfit.Metadata)
 	default:
-		j.doubt(RuleLinearizable, "Porcupine did not finish within %v", patience)
+		j.doubt(RuleLinearizable, "Porcupine did not finish within %v and %d steps", patience, maxTries)
 	}
 	return &info
 }

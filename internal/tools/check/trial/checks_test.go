@@ -260,13 +260,24 @@ func TestASurprisingButPermittedHistoryPasses(t *testing.T) {
 	}
 }
 
+func TestAStaleReadIsFoundAmongManyReadersThatWaitedTogether(t *testing.T) {
+	s := newStory()
+	for range 100 {
+		op := s.get(2)
+		op.Call, op.Return = 20, time.Hour
+	}
+	s.get(1)
+	if findings := s.judge(); VerdictOf(findings) != Fail || !slices.Equal(rulesOf(findings), []string{RuleLinearizable}) {
+		t.Errorf("got %+v", findings)
+	}
+}
+
 func TestWhatCouldNotBeCheckedIsNoPass(t *testing.T) {
 	for rule, tell := range map[string]func(*story){
 		RuleLinearizable: func(s *story) {
 			// To rule out the last read, Porcupine must try every subset of the others.
 			for range 100 {
-				op := s.get(2)
-				op.Call, op.Return = 20, time.Hour
+				s.get(2).Return += time.Hour
 			}
 			s.get(1)
 			s.patience = 20 * time.Millisecond

@@ -77,8 +77,9 @@ func (j *judge) steps() (steps []porcupine.Operation) {
 			}
 		}
 	}
+	implied := impliedReads(j.ops)
 	for _, op := range j.ops {
-		if !op.isRead() || !isFresh(op) {
+		if implied[op] || !op.isRead() || !isFresh(op) {
 			continue
 		}
 		s := step{req: op.Request, got: result{code: op.Code, timestamp: op.Timestamp, trimmed: op.Trimmed}}
@@ -96,6 +97,36 @@ func (j *judge) steps() (steps []porcupine.Operation) {
 		}
 	}
 	return steps
+}
+
+// impliedReads finds each read that was under way for the whole of another with the
+// same question and answer. It fits wherever that one does. Many readers wait out one
+// failover together, and the search would otherwise try every subset of them.
+func impliedReads(ops []*Operation) map[*Operation]bool {
+	type reading struct {
+		op                            api.Op
+		past                          bool
+		at, after, timestamp, trimmed uint64
+		code                          api.Code
+		content                       string
+	}
+	// inner is the read of each kind that began last, of those that have returned.
+	implied, inner := map[*Operation]bool{}, map[reading]*Operation{}
+	for _, op := range slices.SortedStableFunc(slices.Values(ops), byReturn) {
+		if !op.isRead() || !isFresh(op) {
+			continue
+		}
+		r := reading{op.Op, op.At != nil, 0, op.After, op.Timestamp, op.Trimmed, op.Code, op.Content}
+		if r.past {
+			r.at = *op.At
+		}
+		if other := inner[r]; other != nil && other.Call >= op.Call {
+			implied[op] = true
+		} else {
+			inner[r] = op
+		}
+	}
+	return implied
 }
 
 // firstMisfit returns the step that returned first among those that the longest
