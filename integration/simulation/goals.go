@@ -22,7 +22,7 @@ func Goals() []string {
 	for _, k := range kinds {
 		goals = append(goals, k.name)
 	}
-	goals = append(goals, join.name, stray.name)
+	goals = append(goals, join.name, stray.name, siege.name)
 	for _, b := range barriers {
 		goals = append(goals, b.name)
 	}

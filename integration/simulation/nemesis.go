@@ -20,11 +20,21 @@ const (
 
 // nemesis carries out one schedule. Its methods need the world's lock.
 type nemesis struct {
-	world *world
-	armed []*entry
-	// lifts has a function for each fault so far, which ends it if it still lasts.
-	lifts  []func()
-	healed bool
+	world  *world
+	armed  []*entry
+	active []*activeFault
+	// defenders are the peers that a siege keeps from harm, while it lasts.
+	defenders []*peer
+	healed    bool
+}
+
+// activeFault is a fault that has begun.
+type activeFault struct {
+	*kind
+	victims []*peer
+	// lift ends it if it still lasts. One that is overdue waits for a siege to end.
+	lift    func()
+	overdue bool
 }
 
 func startNemesis(w *world, s schedule) *nemesis {
@@ -53,7 +63,7 @@ func (n *nemesis) after(d time.Duration, f func()) {
 // goroutine is to be held up. A fault with no lag is in force when it returns.
 func (n *nemesis) notice(p *peer, ev event) (hold time.Duration) {
 	i := slices.IndexFunc(n.armed, func(e *entry) bool { return e.on == ev })
-	if i < 0 {
+	if i < 0 || n.defenders != nil {
 		return 0
 	}
 	e := n.armed[i]
@@ -82,7 +92,7 @@ func (n *nemesis) fire(e *entry, at *peer) {
 
 func (n *nemesis) inject(f fault, at *peer) {
 	w, d := n.world, newDice(f.seed)
-	victims := n.victims(f.aim, at, d)
+	victims := slices.DeleteFunc(n.victims(f.aim, at, d), n.defends)
 	if len(victims) == 0 && f.aim != nobody {
 		return
 	}
@@ -93,17 +103,27 @@ func (n *nemesis) inject(f fault, at *peer) {
 		return
 	}
 	w.reached[f.name]++
-	w.review()
-	lift := func() {
-		if end != nil {
-			w.review()
-			w.note("the %s of %v ends", f.name, victims)
-			end()
-			end = nil
+	for _, p := range victims {
+		if !slices.Contains(climates, f.kind) {
+			p.struckAt = time.Now()
 		}
 	}
-	n.lifts = append(n.lifts, lift)
-	n.after(f.lasts, lift)
+	w.review()
+	lift := func() {
+		if once := end; once != nil {
+			end = nil
+			w.review()
+			w.note("the %s of %v ends", f.name, victims)
+			once()
+		}
+	}
+	active := &activeFault{kind: f.kind, victims: victims, lift: lift}
+	n.active = append(n.active, active)
+	n.after(f.lasts, func() {
+		if active.overdue = true; n.defenders == nil || f.kind == siege {
+			lift()
+		}
+	})
 }
 
 func (n *nemesis) victims(a aim, at *peer, d dice) []*peer {
@@ -135,7 +155,7 @@ func (n *nemesis) victims(a aim, at *peer, d dice) []*peer {
 // heal ends every fault, and starts no more.
 func (n *nemesis) heal() {
 	n.healed, n.armed = true, nil
-	for _, lift := range n.lifts {
-		lift()
+	for _, f := range n.active {
+		f.lift()
 	}
 }

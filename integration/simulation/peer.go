@@ -22,6 +22,8 @@ type peer struct {
 	// These are when it was last unhealthy, had a slow disk, and had a goroutine
 	// held up. The last may lie ahead.
 	unfitAt, slowAt, heldAt time.Time
+	// struckAt is when a fault last began at it.
+	struckAt time.Time
 }
 
 func (p *peer) String() string { return p.id }

@@ -39,6 +39,8 @@ type swarm struct {
 	events []event
 	// long is the share of faults that outlast the bound on liveness.
 	long float64
+	// besieged is the share of entries that a siege follows.
+	besieged float64
 }
 
 // drawSchedule leaves the faults in bursts, so that they overlap, with lulls
@@ -50,6 +52,7 @@ func drawSchedule(d dice, length time.Duration, joiners int, focus event) (s sch
 	sw := swarm{
 		dice: d, kinds: someOf(d, 2+d.IntN(5), kinds),
 		events: someOf(d, 1+d.IntN(4), slices.Concat(allEvents, favoured)), long: oneOf(d, 0, 0.15, 0.3, 0.6),
+		besieged: oneOf(d, 0, 0.1, 0.25, 0.5),
 	}
 	if d.chance(0.3) { // one mild fault everywhere, as a background to the others
 		s = append(s, entry{faults: []fault{{kind: oneOf(d, climates...), aim: allPeers, lasts: length, seed: d.Uint64()}}})
@@ -73,6 +76,11 @@ func drawSchedule(d dice, length time.Duration, joiners int, focus event) (s sch
 				s = append(s, entry{at: at, faults: []fault{sw.fault(sw.kinds, victims)}})
 			}
 			at += d.between(10*time.Millisecond, 2*time.Second)
+		}
+	}
+	for i, e := range s {
+		if last := e.faults[len(e.faults)-1]; last.kind != join && d.chance(sw.besieged) {
+			s[i].faults = append(e.faults, sw.siege(last.lag+d.between(time.Millisecond, min(last.lasts, 5*time.Second))))
 		}
 	}
 	s = slices.DeleteFunc(s, func(e entry) bool { return e.at >= length })
@@ -129,7 +137,7 @@ func (s schedule) String() string {
 		}
 		for _, f := range e.faults {
 			fmt.Fprintf(&b, " %s", f.name)
-			if f.aim != nobody {
+			if f.kind != join {
 				fmt.Fprintf(&b, " of %s after %v for %v;", f.aim, f.lag, f.lasts.Round(time.Millisecond))
 			}
 		}

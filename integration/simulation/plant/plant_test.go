@@ -46,6 +46,7 @@ func TestOnlyABrokenRuleOrAPanicIsACatch(t *testing.T) {
 	for output, want := range map[string]string{
 		"x_test.go:1: history ab12\nx_test.go:2: broke the rule of one vote: twice\n": "one vote: twice",
 		"=== RUN\npanic: no entry\n\ngoroutine 1":                                     "panic: no entry",
+		"panic: the simulation is frozen, or does not end":                            "",
 		"x_test.go:1: CTRM_LOGS is wrong\n":                                           "",
 	} {
 		if got, err := readOutcome(output, exit); got.broken != want || (err != nil) != (want == "") {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"strings"
 )
 
 var (
@@ -41,7 +42,7 @@ func readOutcome(output string, exit error) (got outcome, err error) {
 		return got, nil
 	}
 	m := brokenLine.FindStringSubmatch(output)
-	if m == nil {
+	if m == nil || strings.Contains(m[0], "the simulation is frozen") || strings.Contains(m[0], "Porcupine did not finish") {
 		return got, fmt.Errorf("%w, and no rule was broken:\n%s", exit, output)
 	}
 	got.broken, got.report = m[1]+m[2], output
