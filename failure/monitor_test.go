@@ -52,7 +52,7 @@ func TestAPeerIsLostWhileItsDiskIsStuckOrItsLinkBrokenAndOnceItIsAnotherLife(t *
 
 func TestPeersOfEarlierReleasesUnderstandTheLongerAliveMessage(t *testing.T) {
 	var first struct {
-		_struct                          bool `codec:",toarray"` //nolint:unused // read by the codec
+		_struct                          bool `codec:",toarray"`
 		Life                             string
 		Leaving, Stopping, Full, Damaged bool
 	}

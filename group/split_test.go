@@ -2,6 +2,7 @@ package group
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/ctrm-project/ctrm/failure"
@@ -147,7 +148,7 @@ func TestAVoterThatMissedTwoSplitsKeepsEveryPartAndTakesNoEntryForThem(t *testin
 	must(t, s.installs(deep))
 	lower, _ := s.timestamp(lowerDoc)
 	upper, _ := s.timestamp(upperDoc)
-	if s.held() != `["0" "10" "11"]` || lower != 1 || upper != 1 || fmt.Sprint(s.Report().Missed) != "[1 2 0]" {
+	if s.held() != `["0" "10" "11"]` || lower != 1 || upper != 1 || !slices.Equal(s.Report().Missed, []uint8{1, 2, 0}) {
 		t.Errorf("it holds %s with timestamps %d and %d, having missed %v", s.held(), lower, upper, s.Report().Missed)
 	}
 	reply, err := send[appendReply](s, member.Envelope{Verb: member.Append, From: leader, To: me}, &appendRequest{Term: 2, PrevIndex: 4, PrevTerm: 2})
@@ -162,7 +163,7 @@ func TestALogWithASplitIsHalvedOnlyIfThatIsKnownNotToBeTheCommittedOne(t *testin
 		s.appends(0, splitEntry())
 		_, high := halves(split)
 		must(t, s.makeWay(high))
-		if got := fmt.Sprint(s.held(), " ", s.Report().Missed); got != want {
+		if got := fmt.Sprintf("%s %d", s.held(), s.Report().Missed); got != want {
 			t.Errorf("split at %v: got %s", split, got)
 		}
 	}
