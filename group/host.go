@@ -54,7 +54,7 @@ type Host struct {
 	// state replaced. No goroutine of a replica takes it.
 	lifecycle notify.Lock
 	replicas  atomic.Pointer[map[keyspace.Point]*replica]
-	receiving sync.Map // anchors whose snapshots are arriving
+	receiving sync.Map // the *transfer.Offer that is arriving, by anchor
 }
 
 // Create writes the first group of a new cluster, with the given life of the

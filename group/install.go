@@ -17,7 +17,10 @@ import (
 // acceptSnapshot returns nil once this peer has all that the snapshot does.
 func (h *Host) acceptSnapshot(offer *transfer.Offer) (term uint64, err error) {
 	rec := &offer.Record
-	if _, busy := h.receiving.LoadOrStore(rec.Anchor(), true); busy {
+	if earlier, busy := h.receiving.LoadOrStore(rec.Anchor(), offer); busy {
+		// Its sender has been deposed or has given up, and may never say so. This one
+		// tries again.
+		earlier.(*transfer.Offer).Abandon()
 		return 0, errors.New("another snapshot of the group is arriving")
 	}
 	defer h.receiving.Delete(rec.Anchor())

@@ -11,6 +11,7 @@ import (
 	"github.com/ctrm-project/ctrm/group/internal/transfer"
 	"github.com/ctrm-project/ctrm/internal/keyspace"
 	"github.com/ctrm-project/ctrm/internal/placement"
+	"github.com/ctrm-project/ctrm/internal/rpc"
 	"github.com/ctrm-project/ctrm/internal/rpc/rpctest"
 	"github.com/ctrm-project/ctrm/internal/store"
 	"github.com/ctrm-project/ctrm/internal/wire"
@@ -117,6 +118,7 @@ func TestGroupsThatArriveAtOnceAreAdmittedOnlyAsFarAsThereIsRoom(t *testing.T) {
 		for i, voter := range []bool{false, true} {
 			rec := birth()
 			rec.Documents.Prefix, rec.Members[0].Voter = quarter(2+i).Prefix, voter
+			rec.Members[1].ID = "third/1" // so that the sender does not lead, and send its own
 			from := startHost(t, net, leader, placement.Limits{}, rec)
 			sender := transfer.Sender{
 				Store: from.cfg.Store, Network: from.cfg.Overlay, Line: from.line(rec.Anchor(), 0), Metrics: from.cfg.Metrics,
@@ -128,4 +130,17 @@ func TestGroupsThatArriveAtOnceAreAdmittedOnlyAsFarAsThereIsRoom(t *testing.T) {
 			from.Close()
 		}
 	}
+}
+
+func TestASnapshotWhoseSenderHasGoneSilentGivesWayToTheNext(t *testing.T) {
+	simulated(t, func(t *testing.T) {
+		net := rpctest.New()
+		s := startHost(t, net, me, placement.Limits{})
+		silent, err := rpc.DialFrames(t.Context(), net.Join(leader.Peer()), me.Peer(), transfer.Service)
+		must(t, err)
+		must(t, silent.Write(member.Line{Self: leader}.Seal(member.Snapshot, me, birth(), 0)))
+		_, err = silent.Read() // it is asked for the documents
+		must(t, err)
+		commits(t, upperDoc, s, startHost(t, net, other, placement.Limits{}, birth()))
+	})
 }

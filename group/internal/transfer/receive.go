@@ -46,6 +46,9 @@ func Receive(self member.ID, from string, stream *rpc.Frames, accept func(*Offer
 	_ = stream.Write(wire.Marshal(&v)) // the sender tries again
 }
 
+// Abandon makes Fetch fail. Any goroutine may call it.
+func (o *Offer) Abandon() { o.stream.Close() }
+
 // Fetch asks for the documents, and stages them with the record and a log to match.
 // It calls arrived with the size of each chunk, and gives up if that fails.
 func (o *Offer) Fetch(staging *store.Staging, arrived func(bytes int) error) error {
