@@ -53,6 +53,9 @@ func (h *Host) acceptSnapshot(offer *transfer.Offer) (term uint64, err error) {
 	if err := offer.Fetch(staging, h.arrived); err != nil {
 		return 0, err
 	}
+	if err := staging.Seal(); err != nil {
+		return 0, err
+	}
 	return 0, h.install(staging, rec)
 }
 

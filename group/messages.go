@@ -46,10 +46,15 @@ func (h *Host) receive(ctx context.Context, from string, data []byte) ([]byte, e
 
 // receiveAbsent answers for a group of which this peer has no replica.
 func (h *Host) receiveAbsent(ctx context.Context, m member.Message) ([]byte, error) {
+	st := h.cfg.Store
+	// An installation holds the lock for several syncs, and the group may need this
+	// member's heartbeats meanwhile. The reply to an append promises nothing.
+	if _, arriving := h.receiving.Load(m.Group); arriving && m.Verb == member.Append {
+		return consensus.ReceiveAbsent(ctx, st, m, h.fail)
+	}
 	// Holding the lock rules out a replica that is only being replaced.
 	h.lifecycle.Lock()
 	defer h.lifecycle.Unlock()
-	st := h.cfg.Store
 	if held, err := st.Get(store.Replicas.Group(m.Group)); held != nil || err != nil || h.crew.Err() != nil {
 		return nil, errors.Join(errors.New("the replica is starting or stopping"), err)
 	}

@@ -144,3 +144,14 @@ func TestASnapshotWhoseSenderHasGoneSilentGivesWayToTheNext(t *testing.T) {
 		commits(t, upperDoc, s, startHost(t, net, other, placement.Limits{}, birth()))
 	})
 }
+
+func TestAMemberAnswersHeartbeatsWhileASnapshotReplacesItsReplica(t *testing.T) {
+	simulated(t, func(t *testing.T) {
+		s := newSubject(t, birth())
+		s.receiving.Store(keyspace.Point(0), &transfer.Offer{})
+		must(t, s.rework(s.replica(0), func() error {
+			_, err := send[appendReply](s, member.Envelope{Verb: member.Append, From: leader, To: me}, &appendRequest{Term: 2})
+			return err
+		}))
+	})
+}

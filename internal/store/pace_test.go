@@ -1,9 +1,17 @@
 package store
 
 import (
+	"errors"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+	"go.uber.org/zap"
+
+	"github.com/ctrm-project/ctrm/internal/keyspace"
 )
 
 func TestADiskIsStuckOnlyWhenFarSlowerThanIsUsualForIt(t *testing.T) {
@@ -46,6 +54,29 @@ func TestOneHangCountsOnceHoweverManyWritesWaitForIt(t *testing.T) {
 		}
 		if s.SyncTime() != leastStuck {
 			t.Errorf("a sync now counts as taking %v", s.SyncTime())
+		}
+	})
+}
+
+func TestTheSmallTablesOfAStagingAreSyncedSideBySide(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, err := Open(errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+			if strings.Contains(op.Path, "staging/") && (op.Kind == errorfs.OpFileSync || op.Kind == errorfs.OpFileSyncData) {
+				time.Sleep(time.Second)
+			}
+			return nil
+		})), "/store", zap.NewNop())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer s.Close()
+		staging, began := s.Stage(), time.Now()
+		defer staging.Discard()
+		for _, space := range DocumentSpaces {
+			err = errors.Join(err, staging.Replace(space.Of(keyspace.Prefix{})))
+		}
+		if err = errors.Join(err, staging.Seal()); err != nil || time.Since(began) != time.Second {
+			t.Errorf("with syncs of a simulated second, it took %v: %v", time.Since(began), err)
 		}
 	})
 }

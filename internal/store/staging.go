@@ -9,18 +9,28 @@ import (
 	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
 	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/errgroup"
 )
 
 // A table's index and filter stay in memory until it is finished.
 const stagedTableBytes = 32 << 20
+
+// Each span is a table, and each table ends with a sync. They run side by side, or
+// even an empty snapshot would take a dozen syncs in a row.
+const (
+	maxClosing      = 16
+	maxClosingBytes = 1 << 20
+)
 
 // Staging is a write too large for memory. It collects keys in table files
 // beside the store, which Commit adds in one atomic, durable step.
 //
 // Keys come in spans. Spans must not overlap, and within one, keys must rise.
 type Staging struct {
-	s     *Store
-	paths []string
+	s       *Store
+	paths   []string
+	closing errgroup.Group
+	sealed  bool
 
 	span    Span
 	replace bool
@@ -30,7 +40,11 @@ type Staging struct {
 }
 
 // Stage starts a Staging. The caller must Discard it, even after Commit.
-func (s *Store) Stage() *Staging { return &Staging{s: s} }
+func (s *Store) Stage() *Staging {
+	g := &Staging{s: s}
+	g.closing.SetLimit(maxClosing)
+	return g
+}
 
 func (s *Store) stagingDir() string { return s.options.FS.PathJoin(s.dir, "staging") }
 
@@ -89,15 +103,29 @@ func (g *Staging) finishTable(end []byte) error {
 		// A range tombstone does not cover the keys of its own table.
 		err = table.DeleteRange(g.start, end)
 	}
-	return errors.Join(err, table.Close())
+	if err != nil || g.size > maxClosingBytes {
+		return errors.Join(err, table.Close())
+	}
+	g.closing.Go(table.Close)
+	return nil
 }
 
-// Commit adds all that was staged to the store.
-func (g *Staging) Commit() error {
+// Seal ends the staging and puts it on the disk, which leaves Commit the least to do.
+func (g *Staging) Seal() error {
+	if g.sealed {
+		return g.closing.Wait()
+	}
 	err := g.Merge(Under(syncsKey))
 	if err == nil {
 		err = errors.Join(g.table.Merge(syncsKey, one), g.finishTable(g.span.End))
 	}
+	g.sealed = err == nil
+	return errors.Join(err, g.closing.Wait())
+}
+
+// Commit adds all that was staged to the store.
+func (g *Staging) Commit() error {
+	err := g.Seal()
 	if err == nil {
 		err = g.s.write(func() error { return g.s.db.Ingest(context.Background(), g.paths) })
 	}
@@ -112,7 +140,7 @@ func (g *Staging) Commit() error {
 
 // Discard removes the staged files.
 func (g *Staging) Discard() {
-	_ = g.finishTable(g.span.End)
+	_, _ = g.finishTable(g.span.End), g.closing.Wait()
 	for _, path := range g.paths {
 		_ = g.s.options.FS.Remove(path) // Open clears what this leaves
 	}

@@ -12,7 +12,7 @@ var errNoReplica = errors.New("this peer holds no replica of the group")
 
 // ReceiveAbsent answers for a member that has no Node, as one with an empty log: it
 // is new to the group, or it missed the group's birth, and the group may need its
-// vote. The caller keeps a Node from starting meanwhile.
+// vote. For a vote or a probe, the caller keeps a Node from starting meanwhile.
 //
 // A member that dropped its log has forgotten what it acknowledged. Its vote could
 // elect a candidate that has not even heard of its removal, so it takes no part
