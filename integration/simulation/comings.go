@@ -98,12 +98,14 @@ func leave(w *world, victims []*peer, d dice) func() {
 	if pr == nil {
 		return nil
 	}
+	pr.leaves++
 	ctx, cancel := context.WithTimeout(pr.ctx, leaveTime)
 	pr.spawn(func(c *core.Core) {
 		defer cancel()
 		err := c.Leave(ctx)
 		w.locked(func() {
-			if w.note("%s has tried to leave: %v", p, err); err != nil || !pr.alive() || w.nemesis.healed {
+			pr.leaves--
+			if w.note("%s has tried to leave: %v", p, err); err != nil || !pr.alive() {
 				return
 			}
 			w.reached[left]++

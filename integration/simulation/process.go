@@ -36,6 +36,8 @@ type process struct {
 	core          *core.Core
 
 	leads, stopping, syncFailed bool
+	// leaves counts its tries to leave that are under way.
+	leaves int
 }
 
 func startProcess(p *peer) *process {

@@ -104,12 +104,12 @@ func (r *round) suffer(s schedule) {
 }
 
 func (r *round) finish() bool {
-	// A peer that is stopping or has halted is back within seconds. The trial needs
+	// A peer that is leaving, stopping or has halted is back within seconds. The trial needs
 	// all to stay up from here on.
 	if !r.insist("after healing", func(context.Context) (err error) {
 		r.locked(func() {
 			for _, p := range r.peers {
-				if pr := p.process; pr == nil && !p.away || pr != nil && pr.stopping {
+				if pr := p.process; pr == nil && !p.away || pr != nil && (pr.stopping || pr.leaves > 0) {
 					err = fmt.Errorf("%s is not back", p)
 				} else if pr != nil && pr.syncFailed { // it would halt at its next write
 					p.kill(crash)
