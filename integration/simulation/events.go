@@ -29,7 +29,7 @@ var (
 	occasional = []event{
 		state.Splitting, state.SplitDue, state.SplitDone, state.HandingOver, state.TakingOver,
 		state.Receiving, state.Staged, state.Installed, state.Campaigning, state.Voted,
-		state.Changing, state.LogCut, state.Dropping, elected, voteSent, membersChanged,
+		state.Changing, state.Removing, state.LogCut, state.Dropping, elected, voteSent, membersChanged,
 	}
 	// favoured lists again the events around which consensus has the most to lose.
 	favoured = []event{state.ReadingLog, state.ReadingLog, state.Changing, state.Changing, state.Changing, state.Campaigning, state.Splitting, state.LogCut, voteSent, voteSent}

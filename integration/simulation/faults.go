@@ -152,3 +152,7 @@ func failingDisk(w *world, victims []*peer, _ dice) func() {
 func stutter(w *world, victims []*peer, _ dice) func() {
 	return afflict(w, victims, func(p *peer) *int { return &p.stuttering })
 }
+
+func kindNamed(name string) *kind {
+	return kinds[slices.IndexFunc(kinds, func(k *kind) bool { return k.name == name })]
+}

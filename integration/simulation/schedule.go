@@ -67,7 +67,8 @@ func drawSchedule(d dice, length time.Duration, joiners int, focus event) (s sch
 		s = append(s, entry{at: d.upTo(length * 2 / 3), faults: []fault{{kind: join, aim: nobody}}})
 	}
 	aimed, lull := oneOf(d, 0.3, 0.6, 0.8), oneOf(d, 3*time.Second, 10*time.Second, 25*time.Second)
-	for at := d.upTo(2 * time.Second); at < length; at += time.Second + d.upTo(lull) {
+	drills := d.chance(0.3)
+	for at := d.upTo(2 * time.Second); at < length && !drills; at += time.Second + d.upTo(lull) {
 		for range 1 + d.IntN(3) {
 			if d.chance(aimed) {
 				s = append(s, sw.aimed(at, oneOf(d, sw.events...)))
@@ -82,6 +83,9 @@ func drawSchedule(d dice, length time.Duration, joiners int, focus event) (s sch
 		if last := e.faults[len(e.faults)-1]; last.kind != join && d.chance(sw.besieged) {
 			s[i].faults = append(e.faults, sw.siege(last.lag+d.between(time.Millisecond, min(last.lasts, 5*time.Second))))
 		}
+	}
+	if drills {
+		s = append(s, sw.drill(length)...)
 	}
 	s = slices.DeleteFunc(s, func(e entry) bool { return e.at >= length })
 	slices.SortStableFunc(s, func(a, b entry) int { return cmp.Compare(a.at, b.at) })

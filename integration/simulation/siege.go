@@ -17,6 +17,9 @@ func init() { siege.inject = besiege } // which refers to the nemesis, and that 
 
 func besiege(w *world, _ []*peer, d dice) func() {
 	n, g := w.nemesis, oneOf(d, w.groups...)
+	if i := slices.IndexFunc(w.groups, func(g *groupState) bool { return !g.changing.IsZero() }); i >= 0 && d.chance(0.8) {
+		g = w.groups[i]
+	}
 	if n.defenders != nil {
 		return nil
 	}
@@ -31,7 +34,7 @@ func besiege(w *world, _ []*peer, d dice) func() {
 	d.Shuffle(len(voters), func(i, j int) { voters[i], voters[j] = voters[j], voters[i] })
 	// Either the victims of the latest faults stay out, or the group must make do
 	// with those that have missed the most.
-	spareVictims := d.chance(0.4)
+	spareVictims := d.chance(0.6)
 	slices.SortStableFunc(voters, func(a, b *peer) int {
 		if spareVictims {
 			a, b = b, a

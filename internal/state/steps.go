@@ -43,6 +43,7 @@ const (
 	Campaigning Step = "campaigning" // the member is about to stand
 	Voted       Step = "voted"       // its vote is cast, and the candidate not told
 	Changing    Step = "changing"    // a change of members is about to be proposed
+	Removing    Step = "removing"    // and it takes one out
 	LogCut      Step = "log-cut"     // the start of the log has just been dropped
 	Dropping    Step = "dropping"    // a removed replica is stopped, and not deleted
 )

@@ -186,6 +186,7 @@ func (l *Lead) Change(ctx context.Context, change Change, id member.ID, membersI
 	case Promote:
 		n.raft.AddVoter(raft.ServerID(id), raft.ServerAddress(id), membersIndex, wait)
 	case Remove:
+		n.cfg.Step(state.Removing)
 		n.raft.RemoveServer(raft.ServerID(id), membersIndex, wait)
 		defer l.forget(id)
 	}
