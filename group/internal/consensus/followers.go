@@ -24,7 +24,8 @@ type follower struct {
 	asked time.Time
 	// needs is the entry from which it will go on.
 	needs uint64
-	// active is when it last made progress, and replied when it last answered.
+	// active is when it last made progress, and replied when the last message that
+	// it has answered was sent.
 	active, replied time.Time
 }
 
@@ -78,8 +79,9 @@ func (l *Lead) Stalled(id member.ID) (d time.Duration) {
 	return d
 }
 
-// Hears reports whether a member is not suspected, and answers. Its alive messages
-// do not show that anything reaches it.
+// Hears reports whether a member is not suspected, and answers within about half
+// the lease. Its alive messages do not show that anything reaches it, and a responsible
+// peer with slower links could commit, but confirm few reads in time.
 func (l *Lead) Hears(id member.ID) (answers bool) {
 	if id == l.node.self {
 		return true

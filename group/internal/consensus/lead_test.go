@@ -10,6 +10,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/ctrm-project/ctrm/group/internal/member"
+	"github.com/ctrm-project/ctrm/internal/notify"
 	"github.com/ctrm-project/ctrm/internal/state"
 )
 
@@ -167,4 +168,23 @@ func TestAMemberCountsOnlyThoseThatAnswerAsWithinItsReach(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestALeaderResignsOnlyIfItsMessagesTakeOverASecond(t *testing.T) {
+	for delay, resigns := range map[time.Duration]bool{700 * time.Millisecond: false, 1300 * time.Millisecond: true} {
+		inGroup(t, "abc", "abc", func(t *testing.T, g *group) {
+			a := g.settle("a")
+			lead := a.Lead()
+			for _, name := range []string{"b", "c"} {
+				p := g.peers[name]
+				p.only(func(m member.Message) bool {
+					p.heard(contact{term: lead.Term, leader: a.self, at: time.Now()}) // so that only the leader can end it
+					return m.From != a.self || notify.Sleep(t.Context(), delay, nil)
+				})
+			}
+			if time.Sleep(10 * time.Second); (lead.Err() != nil) != resigns || !resigns && a.CatchUp(t.Context()) != nil {
+				t.Errorf("with a delay of %v the lead gives %v", delay, lead.Err())
+			}
+		})
+	}
 }

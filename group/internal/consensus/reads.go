@@ -116,7 +116,7 @@ func (l *Lead) confirm() (uint64, error) {
 	if missing == 0 {
 		return index, nil
 	}
-	for _, theirs := range n.probe(l, list, confirmTimeout) {
+	for _, theirs := range n.probe(l, list, lease) {
 		if theirs.Term <= l.Term {
 			if missing--; missing == 0 {
 				return index, nil

@@ -59,6 +59,7 @@ func (t transport) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *r
 	to := member.ID(id)
 	req := appendRequest{Term: args.Term, PrevIndex: args.PrevLogEntry, PrevTerm: args.PrevLogTerm, Acked: l.Match(to)}
 	var reply appendReply
+	sent := time.Now()
 	if req.heartbeat() {
 		ctx, cancel := context.WithTimeout(l, lease)
 		defer cancel()
@@ -69,7 +70,11 @@ func (t transport) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *r
 	if err != nil {
 		return err
 	}
-	l.with(to, func(f *follower) { f.replied = time.Now() })
+	l.with(to, func(f *follower) {
+		if sent.After(f.replied) {
+			f.replied = sent
+		}
+	})
 	if reply.Term > l.Term { // Raft overlooks that in the reply to a heartbeat
 		l.resign("")
 	}
