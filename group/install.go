@@ -18,9 +18,8 @@ import (
 func (h *Host) acceptSnapshot(offer *transfer.Offer) (term uint64, err error) {
 	rec := &offer.Record
 	if earlier, busy := h.receiving.LoadOrStore(rec.Anchor(), offer); busy {
-		// Its sender has been deposed or has given up, and may never say so. This one
-		// tries again.
-		earlier.(*transfer.Offer).Abandon()
+		// Its sender may have been cut off and deposed. This one tries again.
+		earlier.(*transfer.Offer).AbandonIfSilent()
 		return 0, errors.New("another snapshot of the group is arriving")
 	}
 	defer h.receiving.Delete(rec.Anchor())

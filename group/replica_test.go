@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/ctrm-project/ctrm/group/internal/apply"
 	"github.com/ctrm-project/ctrm/group/internal/member"
@@ -153,5 +154,24 @@ func TestAMemberAnswersHeartbeatsWhileASnapshotReplacesItsReplica(t *testing.T) 
 			_, err := send[appendReply](s, member.Envelope{Verb: member.Append, From: leader, To: me}, &appendRequest{Term: 2})
 			return err
 		}))
+	})
+}
+
+func TestASnapshotThatKeepsArrivingIsNotDisplaced(t *testing.T) {
+	simulated(t, func(t *testing.T) {
+		net := rpctest.New()
+		startHost(t, net, me, placement.Limits{})
+		rec := birth()
+		rec.Members[1].ID = "third/1" // so that the sender does not lead, and send its own
+		from := startHost(t, net, leader, placement.Limits{}, rec)
+		sender := transfer.Sender{Store: from.cfg.Store, Network: from.cfg.Overlay, Line: from.line(0, 0), Metrics: from.cfg.Metrics, Group: from.replica(0).applier.Group}
+		_, _, err := sender.Send(t.Context(), me, func() error {
+			time.Sleep(500 * time.Millisecond)
+			if _, _, err := sender.Send(t.Context(), me, func() error { return nil }); err == nil {
+				t.Error("a second transfer ran beside it")
+			}
+			return nil
+		})
+		must(t, err)
 	})
 }

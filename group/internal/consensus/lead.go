@@ -33,6 +33,8 @@ type Lead struct {
 
 	mu        sync.Mutex
 	followers map[member.ID]*follower
+	// transfers has a *notify.Lock for each member that was sent a snapshot.
+	transfers sync.Map
 }
 
 // Lead returns nil unless the member is the responsible peer.

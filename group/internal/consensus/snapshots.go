@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/ctrm-project/ctrm/group/internal/member"
+	"github.com/ctrm-project/ctrm/internal/notify"
 )
 
 // Raft's own snapshots would copy all data at every cut of the log, block the
@@ -54,6 +55,11 @@ func (t transport) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args 
 	if l == nil {
 		return ErrDeposed
 	}
+	// Raft's sender to a removed member can outlast that member's return, and two
+	// transfers would displace each other.
+	turn, _ := l.transfers.LoadOrStore(to, &notify.Lock{})
+	turn.(*notify.Lock).Lock()
+	defer turn.(*notify.Lock).Unlock()
 	proceed := func() error {
 		l.with(to, func(f *follower) { f.active = time.Now() })
 		if !l.Members().Has(to) {

@@ -3,6 +3,8 @@ package transfer
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
+	"time"
 
 	"github.com/ctrm-project/ctrm/group/internal/apply"
 	"github.com/ctrm-project/ctrm/group/internal/consensus"
@@ -19,6 +21,8 @@ type Offer struct {
 	Bytes uint64 `codec:"bytes"`
 
 	stream *rpc.Frames
+	// awaited is since when Fetch has been waiting for a chunk, if it is.
+	awaited atomic.Pointer[time.Time]
 }
 
 // Receive serves one transfer. accept returns nil once the peer has all that the
@@ -46,8 +50,13 @@ func Receive(self member.ID, from string, stream *rpc.Frames, accept func(*Offer
 	_ = stream.Write(wire.Marshal(&v)) // the sender tries again
 }
 
-// Abandon makes Fetch fail. Any goroutine may call it.
-func (o *Offer) Abandon() { o.stream.Close() }
+// AbandonIfSilent makes Fetch fail if it has waited a second for its next chunk. Any
+// goroutine may call it.
+func (o *Offer) AbandonIfSilent() {
+	if since := o.awaited.Load(); since != nil && time.Since(*since) > time.Second {
+		o.stream.Close()
+	}
+}
 
 // Fetch asks for the documents, and stages them with the record and a log to match.
 // It calls arrived with the size of each chunk, and gives up if that fails.
@@ -56,7 +65,9 @@ func (o *Offer) Fetch(staging *store.Staging, arrived func(bytes int) error) err
 		return err
 	}
 	for spaces := 0; ; {
+		o.awaited.Store(new(time.Now()))
 		frame, err := o.stream.Read()
+		o.awaited.Store(nil)
 		var c chunk
 		if err == nil {
 			err = wire.Unmarshal(frame, &c)

@@ -20,8 +20,8 @@ func TestAnOfferIsARecordToPeersThatKnowNoMore(t *testing.T) {
 	if err == nil {
 		err = wire.Unmarshal(wire.Marshal(&rec), &back)
 	}
-	if err != nil || !reflect.DeepEqual(back, Offer{Record: sent}) {
-		t.Errorf("it came back as %+v, %v", back, err)
+	if err != nil || !reflect.DeepEqual(&back, &Offer{Record: sent}) {
+		t.Errorf("it came back as %+v, %v", &back, err)
 	}
 }
 
