@@ -36,6 +36,8 @@ type process struct {
 	core          *core.Core
 
 	leads, stopping, syncFailed bool
+	// ingesting says that Pebble is adding the tables of a snapshot.
+	ingesting bool
 	// leaves counts its tries to leave that are under way.
 	leaves int
 }
@@ -131,17 +133,22 @@ func (pr *process) halt(cause error) {
 func (pr *process) sync(mayFail bool) (err error) {
 	w, p := pr.world, pr.peer
 	var takes time.Duration
+	var fatal bool
 	w.locked(func() {
 		switch {
 		case !pr.alive():
 		case p.failing > 0 && mayFail:
-			pr.syncFailed, err = true, syscall.EIO
+			pr.syncFailed, fatal, err = true, pr.ingesting, syscall.EIO
 		case p.slow > 0:
 			takes = p.slowSync - p.dice.upTo(p.slowSync*2/5)
 		default:
 			takes = w.settings.syncTime - p.dice.upTo(w.settings.syncTime/2)
 		}
 	})
+	if fatal { // Pebble would end the process, and here that is every peer's
+		pr.halt(err)
+		return nil
+	}
 	if err != nil {
 		return err
 	}
@@ -163,6 +170,9 @@ func (pr *process) reach(ev event) {
 	w.locked(func() {
 		if !pr.alive() {
 			return
+		}
+		if ev == state.Staged || ev == state.Installed {
+			pr.ingesting = ev == state.Staged
 		}
 		hold = w.nemesis.notice(p, ev)
 		if p.stuttering > 0 && slices.Contains(seam, ev) && p.dice.chance(0.2) {
