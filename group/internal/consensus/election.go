@@ -113,7 +113,7 @@ func (n *Node) consider(v *vacancy) {
 	if v.yieldUntil.IsZero() {
 		v.yieldUntil = time.Now().Add(grace + rand.N(2*grace))
 	}
-	if now := n.standing(); yield && time.Now().Before(v.yieldUntil) || !now.Leaderless || now.Electing {
+	if now := n.standing(); yield && time.Now().Before(v.yieldUntil) || !now.Leaderless || now.Electing || now.Term != mine.Term {
 		return
 	}
 	if n.campaign(n.crew, term) == nil {
@@ -174,6 +174,11 @@ func (t transport) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raf
 	reply, err := member.Call[voteReply](ctx, t.cfg.Line, member.Vote, member.ID(id), &voteRequest{
 		Term: args.Term, Last: Position{Term: args.LastLogTerm, Index: args.LastLogIndex}, Urgent: true,
 	})
+	if err == nil && !reply.Granted {
+		// The voter may have stored a last append since it was probed, and need this
+		// member's support at once.
+		t.votes.cast.waive(args.Term)
+	}
 	resp.Term, resp.Granted = reply.Term, reply.Granted
 	return err
 }

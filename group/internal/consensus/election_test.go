@@ -11,11 +11,12 @@ import (
 )
 
 func TestTheMemberThatPrecedesTakesOverInOneTerm(t *testing.T) {
-	inGroup(t, "abcde", "abcde", func(t *testing.T, g *group) {
+	// With more voters, a majority can notice the loss before that member does.
+	inGroup(t, "abc", "abc", func(t *testing.T, g *group) {
 		c := g.settle("c")
 		term := c.Term()
 		c.kill()
-		if l := g.leader(time.Second, "abde"); l.name != "a" || l.Term() != term+1 {
+		if l := g.leader(time.Second, "ab"); l.name != "a" || l.Term() != term+1 {
 			t.Errorf("%s leads term %d, after %d", l.name, l.Term(), term)
 		}
 	})
@@ -150,6 +151,32 @@ func TestATermIsOnTheDiskBeforeAnAppendIsAcknowledgedInIt(t *testing.T) {
 		}
 		if ballot, err := LoadBallot(openStore(t, a.disk.CrashClone(vfs.CrashCloneCfg{})).View, 0); ballot.Term != 7 {
 			t.Errorf("after a power loss the ballot is %+v, %v", ballot, err)
+		}
+	})
+}
+
+func TestACandidateThatIsRefusedSupportsTheLongerLogAtOnce(t *testing.T) {
+	inGroup(t, "abc", "abc", func(t *testing.T, g *group) {
+		c, a := g.settle("c"), g.peers["a"]
+		g.cut("a", "c")
+		c.commit(g, "not at a")
+		must(t, a.campaign(t.Context(), a.Term()))
+		c.kill()
+		g.within(100*time.Millisecond, "b leads", func() bool { return g.peers["b"].Lead() != nil })
+	})
+}
+
+func TestAHandOverTakesOneTermAndSetsOffNoOtherElection(t *testing.T) {
+	inGroup(t, "abc", "abc", func(t *testing.T, g *group) {
+		from := g.settle("a")
+		for i := range 200 {
+			to, term := g.peers[string("bca"[i%3])], from.Term()
+			must(t, from.Lead().HandOver(t.Context(), to.self))
+			// A member that lost the very first election leaves that term by one more.
+			if g.leader(time.Second, "abc") != to || to.Term() != term+1 && i > 2 {
+				t.Fatalf("hand-over %d ended in term %d, after %d", i, to.Term(), term)
+			}
+			from = to
 		}
 	})
 }

@@ -194,6 +194,7 @@ func (g *group) leader(d time.Duration, names string) (leader *peer) {
 func (g *group) settle(name string) *peer {
 	g.t.Helper()
 	p := g.peers[name]
+	time.Sleep(time.Second) // a peer is suspected by those that started before it, until it is heard
 	g.within(time.Minute, name+" leads", func() bool {
 		for _, other := range g.peers {
 			if l := other.Lead(); l != nil && other != p {
@@ -204,7 +205,7 @@ func (g *group) settle(name string) *peer {
 		}
 		return p.Lead() != nil
 	})
-	p.commit(g, "settled")
+	g.leader(time.Second, name).commit(g, "settled")
 	for _, other := range g.peers {
 		g.within(5*time.Second, other.name+" follows", func() bool { return other.has("settled") && other.End() == p.End() })
 	}

@@ -63,10 +63,10 @@ func (n *Node) Leaderless() bool {
 
 // lastVote is the member's latest vote, for itself or another.
 type lastVote struct {
-	mu      sync.Mutex
-	term    uint64
-	writing bool
-	at      time.Time
+	mu           sync.Mutex
+	term, waived uint64
+	writing      bool
+	at           time.Time
 }
 
 // begin notes a vote, and returns the function to call once it is on the disk.
@@ -80,11 +80,18 @@ func (v *lastVote) begin(term uint64) (written func()) {
 	return func() { set(false) }
 }
 
+// waive stops a vote in the term from counting as pending, once it is on the disk.
+func (v *lastVote) waive(term uint64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.waived = max(v.waived, term)
+}
+
 // pending reports whether a vote in a term after the given may yet elect someone.
 func (v *lastVote) pending(after uint64, grace time.Duration) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.term > after && (v.writing || time.Since(v.at) < grace)
+	return v.term > after && (v.writing || v.term > v.waived && time.Since(v.at) < grace)
 }
 
 // standing is the reply to a probe.
@@ -108,11 +115,14 @@ func (n *Node) onProbe(context.Context, member.ID, *struct{}) (standing, error) 
 
 func (n *Node) standing() standing {
 	own, list := n.cfg.Peers.Own(), n.Members()
+	// A vote stops being pending when its winner is heard, so the leader is read second.
+	// The other way round, a member could show neither, and support a needless election.
+	voting := n.votes.cast.pending(n.contact.Load().term, n.grace())
 	_, leader := n.Leader()
 	seeking := leader == "" && !own.Stuck
 	return standing{
 		Term: n.Term(), Last: n.End(), Leading: leader == n.self, Leaderless: seeking,
-		Electing: seeking && n.votes.cast.pending(n.contact.Load().term, n.grace()),
+		Electing: seeking && voting,
 		Able:     own.Fit() && list.Votes(n.self) && !n.cfg.Outrun,
 	}
 }

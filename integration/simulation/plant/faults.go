@@ -59,7 +59,7 @@ var faults = []fault{
 	{"elections-overrun-slow-disks", []edit{
 		{file: consensus + "election.go", old: "leastGrace + 2*n.cfg.Store.SyncTime()", new: "400 * time.Millisecond"},
 		{file: consensus + "election.go", old: " || time.Now().Before(v.restUntil)", new: ""},
-		{file: consensus + "standing.go", old: "(v.writing || time.Since(v.at) < grace)", new: "time.Since(v.at) < grace"},
+		{file: consensus + "standing.go", old: "(v.writing || v.term > v.waived && time.Since(v.at) < grace)", new: "time.Since(v.at) < grace"},
 		{file: consensus + "standing.go", old: "return func() { set(false) }", new: "return func() {}"},
 		{file: consensus + "ballot.go", old: "v.store.Write(store.Buffered,", new: "v.store.Write(store.Synced,"},
 	}},
