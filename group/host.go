@@ -188,9 +188,9 @@ func (h *Host) Report() state.Report {
 	report := state.Report{Leaving: own.Leaving, DiskStuck: own.Stuck, Limits: h.cfg.Limits, Used: placement.Used(h.holdings())}
 	for _, anchor := range slices.Sorted(maps.Keys(replicas)) {
 		r := replicas[anchor]
-		end := r.node.End()
-		report.Held, report.Ends = append(report.Held, r.describe()), append(report.Ends, [2]uint64{end.Term, end.Index})
-		report.Missed = append(report.Missed, r.record().Missed)
+		rec, end := r.record(), r.node.End()
+		report.Held, report.Ends = append(report.Held, rec.Describe(r.node.Leader())), append(report.Ends, [2]uint64{end.Term, end.Index})
+		report.Missed, report.Seated = append(report.Missed, rec.Missed), append(report.Seated, rec.Members.Has(h.self))
 		if t := r.responsible(); t != nil {
 			report.Led = append(report.Led, t.steward.Health())
 		}

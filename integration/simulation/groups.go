@@ -43,13 +43,13 @@ func (w *world) look(pr *process, changing bool) {
 			return
 		}
 		pr.leads = len(report.Led) > 0
-		for _, desc := range report.Held {
+		for i, desc := range report.Held {
 			g := w.groups.learn(desc)
 			if g == nil {
 				continue
 			}
-			// Only the peer's present life can hold a replica.
-			if g.seats(pr.peer.id) == 1 && !pr.peer.away {
+			// A new life can hold a replica while the peer's one seat is still the old life's.
+			if g.seats(pr.peer.id) == 1 && report.Seated[i] && !pr.peer.away {
 				delete(g.lost, pr.peer.id)
 			}
 			if changing && desc.Responsible == pr.peer.id {

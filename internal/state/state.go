@@ -128,6 +128,9 @@ type Report struct {
 	// Missed has the number of splits that narrowed each of Held without bringing
 	// it forward. An earlier release leaves it empty.
 	Missed []uint8 `codec:"missed,omitempty"`
+	// Seated says for each of Held whether this life of the peer is among its members.
+	// A descriptor names only peers. It stays within the peer.
+	Seated []bool `codec:"-"`
 	// Led has the health of the groups for which the peer is responsible.
 	Led []api.GroupHealth `codec:"led"`
 }
